@@ -1,0 +1,175 @@
+// Package status describes a gateway at one moment.
+//
+// The daemon fills a Status; `hdfslun status` prints it, and the status page and the metrics are drawn from it. Its
+// JSON form is part of the command line's contract. It holds no secrets, and much of its text was chosen by users or
+// initiators: whoever shows it must treat it as text. Sizes are bytes, and times are seconds.
+package status
+
+import "time"
+
+// Status is a gateway and its store. With no daemon running, only Version, Store, LUNs and Warnings are filled.
+type Status struct {
+	Version string    `json:"version"`
+	Running bool      `json:"running"` // a daemon answered
+	Ready   bool      `json:"ready"`   // it serves or follows its targets, and is not stopping
+	Host    string    `json:"host,omitempty"`
+	PID     int       `json:"pid,omitempty"`
+	Started time.Time `json:"started,omitzero"`
+
+	StateDir string    `json:"state_dir,omitempty"`
+	Mount    string    `json:"mount,omitempty"`
+	Store    Store     `json:"store"`
+	LUNs     []LUN     `json:"luns"`
+	Portals  []string  `json:"portals"` // HOST:PORT
+	Targets  []Target  `json:"targets"`
+	Sessions []Session `json:"sessions"`
+	Warnings []string  `json:"warnings"` // in plain words, each with what to do
+}
+
+// Store is the place that keeps the LUNs.
+type Store struct {
+	Location string `json:"location"`
+	Kind     string `json:"kind"`         // "hdfs", "directory" or "array"
+	Total    int64  `json:"total_bytes"`  // after replication, within any quota
+	Free     int64  `json:"free_bytes"`   // likewise
+	Usable   int64  `json:"usable_bytes"` // what a new LUN with no size would get
+	// Error is why the store did not answer the last look at it; the figures are then older.
+	Error string `json:"error,omitempty"`
+	// NameNodeChanges counts this daemon's NameNode calls that change something.
+	NameNodeChanges int64    `json:"namenode_changes"`
+	Members         []Member `json:"members,omitempty"`
+}
+
+// Member is one directory of an array.
+type Member struct {
+	Path    string `json:"path"`
+	Healthy bool   `json:"healthy"`
+	Problem string `json:"problem,omitempty"`
+}
+
+// State is what a gateway does with a LUN or a target.
+type State string
+
+// The states of a LUN or a target.
+const (
+	Active  State = "active"  // served here
+	Standby State = "standby" // followed here, to be taken over at need
+	Fenced  State = "fenced"  // taken by another gateway, and withdrawn here
+	Idle    State = "idle"    // in the store, and not served here
+)
+
+// LUN is a disk in the store, or a snapshot that is being served.
+type LUN struct {
+	Name        string     `json:"name"` // NAME or NAME@SNAP
+	ID          string     `json:"id"`
+	State       State      `json:"state"`
+	Size        int64      `json:"size_bytes"`
+	ChunkSize   int64      `json:"chunk_size_bytes"`
+	SectorSize  int        `json:"sector_size_bytes"`
+	Compression string     `json:"compression"`
+	Created     time.Time  `json:"created"`
+	Origin      string     `json:"origin,omitempty"` // NAME@SNAP, for a clone
+	Owner       *Owner     `json:"owner,omitempty"`  // it may be dead
+	Snapshots   []Snapshot `json:"snapshots"`
+
+	ReadOnly   bool      `json:"read_only"`
+	WriteCache bool      `json:"write_cache"`
+	Stats      *Stats    `json:"stats,omitempty"`     // of an active LUN
+	ChunkMap   []float64 `json:"chunk_map,omitempty"` // the written share of each equal part of an active LUN
+	Lag        float64   `json:"lag_seconds"`         // of a standby LUN
+}
+
+// Owner is the gateway that last opened a LUN and has not handed it over.
+type Owner struct {
+	Host    string    `json:"host"`
+	PID     int       `json:"pid"`
+	Address string    `json:"address,omitempty"`
+	Since   time.Time `json:"since"`
+}
+
+// Snapshot is a LUN's frozen past.
+type Snapshot struct {
+	Name    string    `json:"name"`
+	Created time.Time `json:"created"`
+	Size    int64     `json:"size_bytes"`
+}
+
+// Stats are the figures of a LUN. The counters start when it is opened.
+type Stats struct {
+	Reads   Ops `json:"reads"`
+	Writes  Ops `json:"writes"`
+	Flushes Ops `json:"flushes"`
+	Unmaps  Ops `json:"unmaps"`
+
+	LogicalBytes int64 `json:"logical_bytes"`
+	StoredBytes  int64 `json:"stored_bytes"`
+	StagedBytes  int64 `json:"staged_bytes"`
+	LogBytes     int64 `json:"log_bytes"`
+	LogBudget    int64 `json:"log_budget_bytes"`
+	MergeDebt    int64 `json:"merge_debt_bytes"`
+	IndexBytes   int64 `json:"index_bytes"`
+	Chunks       int64 `json:"chunks"`
+	Files        int64 `json:"files"`
+
+	BytesSent    int64 `json:"sent_bytes"` // to the store; over Writes.Bytes it is the write amplification
+	BytesFetched int64 `json:"fetched_bytes"`
+	Merges       int64 `json:"merges"`
+	CacheHits    int64 `json:"cache_hits"`
+	CacheMisses  int64 `json:"cache_misses"`
+	StoreErrors  int64 `json:"store_errors"`
+	DamagedReads int64 `json:"damaged_reads"`
+
+	Full        bool    `json:"full"`
+	StalledFor  float64 `json:"stalled_seconds"`
+	LastError   string  `json:"last_error,omitempty"`
+	Persistence string  `json:"persistence"` // of the table: "dax" or "msync"
+	Epoch       uint64  `json:"epoch"`
+}
+
+// Ops counts one kind of request.
+type Ops struct {
+	Count   int64    `json:"count"`
+	Bytes   int64    `json:"bytes"`
+	Errors  int64    `json:"errors"`
+	Seconds float64  `json:"seconds"` // the sum of their latencies
+	Latency []Bucket `json:"latency"`
+}
+
+// Bucket is a step of a cumulative histogram. Requests slower than the last step show only in Ops.Count.
+type Bucket struct {
+	AtMost float64 `json:"at_most_seconds"`
+	Count  int64   `json:"count"`
+}
+
+// Target is an iSCSI target. Its LUNs move between gateways together.
+type Target struct {
+	Name     string      `json:"name"`
+	State    State       `json:"state"`
+	LUNs     []TargetLUN `json:"luns"`
+	CHAP     bool        `json:"chap"`
+	Gateways []Gateway   `json:"gateways,omitempty"` // with --zookeeper
+	Commands []string    `json:"commands"`           // the iscsiadm lines that attach it
+}
+
+// TargetLUN is a LUN's place in a target.
+type TargetLUN struct {
+	Number int    `json:"number"`
+	Name   string `json:"name"`
+}
+
+// Gateway is one of the daemons that stand for a target.
+type Gateway struct {
+	Address string  `json:"address"`
+	Host    string  `json:"host"`
+	Role    State   `json:"role"` // Active or Standby
+	Lag     float64 `json:"lag_seconds"`
+	Self    bool    `json:"self"`
+}
+
+// Session is an initiator that is logged in.
+type Session struct {
+	Target    string    `json:"target"`
+	Initiator string    `json:"initiator"`
+	Address   string    `json:"address"`
+	Since     time.Time `json:"since"`
+}
