@@ -1,0 +1,78 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+)
+
+const (
+	exitOK          = 0
+	exitFailure     = 1
+	exitUsage       = 2
+	exitUnhealthy   = 3
+	exitBusy        = 4
+	exitFenced      = 5
+	exitInterrupted = 130
+)
+
+const exitCodesHelp = `Exit codes:
+    0  success
+    1  failure
+    2  a bad flag, argument or config file, or a missing confirmation
+    3  check or doctor found a problem
+    4  in use: a live owner, an attached initiator or a locked state directory
+    5  serve lost all its LUNs to another gateway
+  130  interrupted`
+
+// exitError is an error with an exit code other than exitFailure.
+type exitError struct {
+	error
+	code int
+}
+
+func (e exitError) Unwrap() error { return e.error }
+
+// withExitCode gives err an exit code. A nil err stays nil.
+func withExitCode(code int, err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{err, code}
+}
+
+func usageErrorf(format string, args ...any) error {
+	return withExitCode(exitUsage, fmt.Errorf(format, args...))
+}
+
+// execute runs the command line, reports its error and returns the exit code.
+func execute(ctx context.Context, root *cobra.Command) int {
+	// Whatever fails before a command starts is a mistake in the command line.
+	started := false
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		_, err := newLogger(cmd)
+		started = err == nil
+		return err
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return exitOK
+	case !started:
+		err = usageErrorf("%w\nSee '%s --help'", err, cmd.CommandPath())
+	case ctx.Err() != nil && errors.Is(err, context.Canceled):
+		err = withExitCode(exitInterrupted, errors.New("interrupted"))
+	}
+	return report(root.ErrOrStderr(), err)
+}
+
+func report(w io.Writer, err error) int {
+	fmt.Fprintln(w, "hdfslun:", err)
+	if coded, ok := errors.AsType[exitError](err); ok {
+		return coded.code
+	}
+	return exitFailure
+}

@@ -1,0 +1,54 @@
+// Command hdfslun turns idle HDFS space into iSCSI disks, and mounts HDFS.
+//
+// It holds flags and output only. Each command has one constructor, listed in newRootCommand, and does its work
+// through internal/daemon or internal/admin. Results go to standard output; logs, questions, progress and errors go
+// to standard error.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/pprof"
+	"syscall"
+)
+
+func main() {
+	os.Exit(run(os.Args[1:]))
+}
+
+func run(args []string) int {
+	stopProfile, err := profileCPU(os.Getenv("HDFSLUN_CPU_PROFILE"))
+	if err != nil {
+		return report(os.Stderr, err)
+	}
+	defer stopProfile()
+
+	// The first signal ends the context, so that a command cleans up. A second one kills.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop)
+
+	root := newRootCommand()
+	root.SetArgs(args)
+	return execute(ctx, root)
+}
+
+// profileCPU writes a CPU profile to path, if there is one, until stop is called.
+func profileCPU(path string) (stop func(), err error) {
+	if path == "" {
+		return func() {}, nil
+	}
+	file, err := os.Create(path)
+	if err == nil {
+		err = pprof.StartCPUProfile(file)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("HDFSLUN_CPU_PROFILE: %w", err)
+	}
+	return func() {
+		pprof.StopCPUProfile()
+		file.Close()
+	}, nil
+}
