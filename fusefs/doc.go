@@ -1,0 +1,31 @@
+// Package fusefs shows HDFS as a local file system, and disks as large files in its root.
+//
+// # Disks
+//
+// A [Disk] is a regular file of fixed size that behaves like a block device. The kernel caches nothing of it, so the
+// file always agrees with whoever else uses the disk. Disks are a layer over the rest of the mount: requests for them
+// never wait for the HDFS tree.
+//
+// # Names
+//
+// The kernel knows each HDFS file or directory as a node. A node belongs to one HDFS file: when another client puts a
+// different file under the name, that is a new node, and so no page cache or open handle can hold a mix of the two.
+// What HDFS said about a node is remembered for each user who asked, and answers that user alone.
+//
+// # Contents
+//
+// HDFS can append to a file and can rename one over another, and nothing else. So the handles of a file share one
+// content, which is in one of three states:
+//
+//	clean      HDFS has it all; reads fetch ranges, ahead of a reader that goes in sequence
+//	streaming  writes at the end go straight into the HDFS file
+//	staged     other writes lie over the stored version in a local sparse file
+//
+// Settling makes it clean again, at fsync and at close. A stream is closed. A stage is uploaded, with the bytes that
+// it did not cover, into a hidden file, and one rename puts that in the old one's place.
+//
+// # Locks
+//
+// In the order in which they are taken: content.mu for the bytes of one file; tree.names, shared while a call uses a
+// path and exclusive while one changes what paths mean; tree.mu for the nodes, never held across a call to HDFS.
+package fusefs

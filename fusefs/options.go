@@ -1,0 +1,54 @@
+package fusefs
+
+import (
+	"log/slog"
+	"time"
+)
+
+// Defaults for the zero values of Options.
+const (
+	defaultTimeout      = time.Minute
+	defaultReadAhead    = 10 << 20
+	defaultStagingLimit = 16 << 30
+	defaultBackground   = 64
+)
+
+// Options describes a mount. The zero value shows disks alone, to the user who mounts.
+type Options struct {
+	// Root is the HDFS directory to show. It must exist. The default is the client's root.
+	Root string
+	// Source is the name that df and /proc/mounts show.
+	Source string
+
+	// ReadOnly refuses every change.
+	ReadOnly bool
+	// AllowOther opens the mount to all local users. Each acts in HDFS as themselves.
+	AllowOther bool
+	// NoPermissions leaves all permission checks to HDFS. Without it the kernel checks modes first.
+	NoPermissions bool
+	// Trash makes a delete a move into the user's HDFS trash.
+	Trash bool
+	// Protected lists HDFS paths that cannot be removed or renamed.
+	Protected []string
+
+	// EntryTimeout and AttrTimeout say how long names and attributes are cached: a minute if zero, never if negative.
+	EntryTimeout, AttrTimeout time.Duration
+	// ReadAhead is how many bytes are fetched ahead of a sequential reader: 10 MiB if zero, none if negative.
+	ReadAhead int64
+	// DirectIO bypasses the kernel's page cache, at the price of shared memory maps.
+	DirectIO bool
+
+	// StagingDir holds overwrites until they are uploaded. The default is $TMPDIR, or else /var/tmp.
+	StagingDir string
+	// StagingLimit bounds the bytes in StagingDir. The default is 16 GiB.
+	StagingLimit int64
+
+	// MaxBackground bounds the kernel's asynchronous requests. The default is 64.
+	MaxBackground int
+	// Flags are further options for the kernel, such as noexec.
+	Flags []string
+	// Debug logs every request.
+	Debug bool
+	// Logger gets the failures that an errno cannot explain. Nil means silence.
+	Logger *slog.Logger
+}
