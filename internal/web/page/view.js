@@ -1,0 +1,104 @@
+// The page as a function of the gateway's status and the recent rates of its LUNs.
+import { chunkMap, meter, plot } from "./charts.js";
+import { html } from "./dom.js";
+import * as format from "./format.js";
+
+const badge = (text, tone = text) => html("span", { class: `badge ${tone}` }, text);
+const notes = (...parts) => html("span", { class: "notes" }, parts.filter(Boolean).join(" · "));
+const fact = (name, value, ...more) => html("div", {}, html("dt", {}, name), html("dd", {}, value, more));
+const card = (heading, ...body) => html("section", {}, html("header", {}, heading), body);
+const ratio = (part, whole, show) => (whole > 0 ? show(part / whole) : "–");
+const since = (time) => format.duration(Math.max(1, Math.round((Date.now() - new Date(time)) / 1000)));
+
+const table = (columns, rows) =>
+  rows?.length > 0 && html("table", {},
+    html("tr", {}, columns.map((column) => html("th", {}, column))),
+    rows.map((cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell)))));
+
+function verdict(status, lost) {
+  const warnings = status.warnings?.length;
+  if (lost) return badge("No contact", "bad");
+  if (!status.ready) return badge("Not ready", "warn");
+  if (warnings) return badge(warnings === 1 ? "1 warning" : `${warnings} warnings`, "warn");
+  return badge("All is well", "good");
+}
+
+function storeCard(store, luns) {
+  const used = store.total_bytes - store.free_bytes, share = used / store.total_bytes;
+  const promised = luns.filter((lun) => !lun.name.includes("@")).reduce((sum, lun) => sum + lun.size_bytes, 0);
+  return card([html("h2", {}, "Store"), notes(store.location)],
+    meter(share, share > 0.95 ? "bad" : share > 0.85 ? "warn" : ""),
+    html("dl", {},
+      fact("Capacity", format.bytes(store.total_bytes)),
+      fact("In use", format.bytes(used)),
+      fact("Free", format.bytes(store.free_bytes)),
+      fact("Room for a new LUN", format.bytes(store.usable_bytes)),
+      fact("Size of all LUNs", format.bytes(promised))),
+    table(["Member", "State", "Problem"], store.members?.map((member) =>
+      [member.path, member.healthy ? badge("well", "good") : badge("missing", "bad"), member.problem])));
+}
+
+function activity(lun, rates) {
+  const stats = lun.stats, both = ["read", "write"];
+  return [
+    html("div", { class: "plots" },
+      plot("Throughput", rates, both, (rate) => rate.bytes, (n) => `${format.bytes(n)}/s`),
+      plot("Requests", rates, both, (rate) => rate.count, (n) => `${format.count(n)}/s`),
+      plot("Mean latency", rates, [...both, "flush"], (rate) => rate.count && rate.seconds / rate.count, (n) => (n ? format.duration(n) : "–"))),
+    html("dl", {},
+      fact("Written", format.bytes(stats.logical_bytes)),
+      fact("Stored", format.bytes(stats.stored_bytes)),
+      fact("Not yet in the store", format.bytes(stats.staged_bytes)),
+      stats.log_budget_bytes > 0 && fact(`Log, of ${format.bytes(stats.log_budget_bytes)}`,
+        format.bytes(stats.log_bytes), meter(stats.log_bytes / stats.log_budget_bytes)),
+      fact("Merge debt", format.bytes(stats.merge_debt_bytes)),
+      fact("Write amplification", ratio(stats.sent_bytes, stats.writes.bytes, format.times)),
+      fact("Cache hits", ratio(stats.cache_hits, stats.cache_hits + stats.cache_misses, format.percent)),
+      fact("Store errors", format.count(stats.store_errors))),
+    lun.chunk_map?.length > 0 && chunkMap(lun.chunk_map, lun.size_bytes),
+  ];
+}
+
+function lunCard(lun, rates) {
+  const stats = lun.stats, active = lun.state === "active";
+  return card([
+    html("h2", {}, lun.name), badge(lun.state),
+    stats?.full && badge("store full", "bad"),
+    stats?.stalled_seconds > 0 && badge(`stalled for ${format.duration(stats.stalled_seconds)}`, "bad"),
+    stats?.damaged_reads > 0 && badge("damaged", "bad"),
+    notes(format.bytes(lun.size_bytes), `${format.bytes(lun.chunk_size_bytes)} chunks`,
+      lun.compression !== "none" && lun.compression, lun.origin && `clone of ${lun.origin}`,
+      active && (lun.read_only ? "read-only" : `write cache ${lun.write_cache ? "on" : "off"}`),
+      lun.state === "standby" && `${format.duration(lun.lag_seconds)} behind`,
+      !active && lun.owner && `last opened by ${lun.owner.host}`),
+  ],
+  stats && activity(lun, rates),
+  table(["Snapshot", "Taken", "Size"], lun.snapshots?.map((s) => [s.name, format.date(s.created), format.bytes(s.size_bytes)])));
+}
+
+function targetCard(target, sessions) {
+  return card([
+    html("h2", {}, target.name), badge(target.state),
+    notes(...(target.luns ?? []).map((lun) => `LUN ${lun.number} is ${lun.name}`), target.chap && "CHAP"),
+  ],
+  table(["Gateway", "Portal", "Role", "Lag"], target.gateways?.map((g) =>
+    [g.self ? `${g.host} (this one)` : g.host, g.address, badge(g.role), g.role === "standby" && format.duration(g.lag_seconds)])),
+  table(["Initiator", "From", "Logged in for"], sessions.map((s) => [s.initiator, s.address, since(s.since)]))
+    || html("p", { class: "notes" }, "No initiator is logged in."),
+  target.commands?.length > 0 && html("figure", {}, html("figcaption", {}, "To attach it"), html("pre", {}, target.commands.join("\n"))));
+}
+
+// view returns the page. Status is the last that came, if any, and lost says why no newer one has.
+export function view(status, ratesOf, lost) {
+  const alarm = lost && html("p", { class: "alert bad", role: "alert" }, `The gateway does not answer (${lost}). What follows may be out of date.`);
+  if (!status) return html("main", {}, alarm);
+  const luns = status.luns ?? [], sessions = Map.groupBy(status.sessions ?? [], (session) => session.target);
+  return html("main", {},
+    html("header", {},
+      html("img", { src: "page/icon.svg", alt: "" }), html("h1", {}, "hdfslun"), verdict(status, lost),
+      notes(status.host, status.version, status.started && `up ${since(status.started)}`, status.portals?.join(", "))),
+    html("div", {}, alarm, status.warnings?.map((warning) => html("p", { class: "alert warn" }, warning))),
+    storeCard(status.store, luns),
+    html("h3", {}, "LUNs"), luns.map((lun) => lunCard(lun, ratesOf(lun))),
+    html("h3", {}, "Targets"), status.targets?.map((target) => targetCard(target, sessions.get(target.name) ?? [])));
+}
