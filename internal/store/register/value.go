@@ -1,0 +1,114 @@
+package register
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math/rand/v2"
+
+	"github.com/hdfslun/hdfslun/internal/store"
+)
+
+const (
+	magic         = "HLUNREG\n"
+	formatVersion = 1
+	headerSize    = 24
+	overhead      = headerSize + crc32.Size
+	copies        = 2
+)
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	le         = binary.LittleEndian
+)
+
+func checksum(key string, p []byte) uint32 {
+	return crc32.Update(crc32.Checksum([]byte(key), castagnoli), castagnoli, p)
+}
+
+// encode returns one copy of a value.
+func encode(key string, token uint64, value []byte) []byte {
+	p := append(make([]byte, 0, overhead+len(value)), magic...)
+	p = le.AppendUint32(p, formatVersion)
+	p = le.AppendUint32(p, uint32(len(value)))
+	p = le.AppendUint64(p, token)
+	p = append(p, value...)
+	return le.AppendUint32(p, checksum(key, p))
+}
+
+// decode returns the value in one copy.
+func decode(key string, token uint64, p []byte) ([]byte, error) {
+	if len(p) < overhead || string(p[:len(magic)]) != magic {
+		return nil, store.ErrDamaged
+	}
+	if version := le.Uint32(p[8:]); version != formatVersion {
+		return nil, fmt.Errorf("%w, or of a newer release: register format %d is unknown (%w)",
+			store.ErrDamaged, version, errors.ErrUnsupported)
+	}
+	end := len(p) - crc32.Size
+	if int(le.Uint32(p[12:])) != end-headerSize || le.Uint64(p[16:]) != token || le.Uint32(p[end:]) != checksum(key, p[:end]) {
+		return nil, store.ErrDamaged
+	}
+	return p[headerSize:end:end], nil
+}
+
+// writeValue stores next's value in dir, which is old's directory or a temporary one.
+func (r *registers) writeValue(ctx context.Context, key, dir string, old, next store.Version, value []byte) error {
+	name := dir + "/" + valueName{old.Token, rand.Uint64(), next.Value, uint64(len(value))}.String()
+	p := encode(key, next.Value, value)
+	w, err := r.Create(ctx, name, store.CreateOptions{MaxSize: copies * int64(len(p)), Parents: old == store.Version{}})
+	if err == nil {
+		for i := 0; i < copies && err == nil; i++ {
+			err = w.Write(ctx, p)
+		}
+		if err == nil {
+			err = w.Close(ctx)
+		}
+		w.Abort()
+	}
+	if err != nil {
+		_ = r.Remove(ctx, name) // else it goes with the rest of the garbage
+	}
+	return err
+}
+
+// readValue returns the value of version v.
+func (r *registers) readValue(ctx context.Context, key string, v store.Version) ([]byte, error) {
+	dir := versionDir(key, v)
+	entries, err := r.List(ctx, dir)
+	if err != nil {
+		return nil, err
+	}
+	failure := store.ErrDamaged
+	for _, entry := range entries {
+		name, ok := parseValueName(entry.Name)
+		if !ok || name.token != v.Value {
+			continue
+		}
+		for i := range int64(copies) {
+			value, err := r.readCopy(ctx, key, dir+"/"+entry.Name, name, i)
+			if err == nil {
+				return value, nil
+			}
+			// Damage is the verdict only if every copy could be examined.
+			if errors.Is(failure, store.ErrDamaged) && !errors.Is(failure, errors.ErrUnsupported) {
+				failure = err
+			}
+		}
+	}
+	return nil, failure
+}
+
+func (r *registers) readCopy(ctx context.Context, key, file string, name valueName, index int64) ([]byte, error) {
+	p := make([]byte, overhead+name.length)
+	err := r.ReadAt(ctx, file, p, index*int64(len(p)), func(p []byte) bool {
+		_, err := decode(key, name.token, p)
+		return err == nil
+	})
+	if err != nil && !errors.Is(err, store.ErrDamaged) {
+		return nil, err
+	}
+	return decode(key, name.token, p)
+}
