@@ -49,23 +49,36 @@ func (l ownerOnly) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if isOwner(conn) {
+		if peer := peerOf(conn); peer != nil && (peer.Uid == 0 || int(peer.Uid) == os.Geteuid()) {
 			return conn, nil
 		}
 		conn.Close()
 	}
 }
 
-func isOwner(conn *net.UnixConn) (owner bool) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return false
+// peerOf returns who is at the other end of conn, or nil.
+func peerOf(conn *net.UnixConn) (peer *unix.Ucred) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if found, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				peer = found
+			}
+		})
 	}
-	err = raw.Control(func(fd uintptr) {
-		peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-		owner = err == nil && (peer.Uid == 0 || int(peer.Uid) == os.Geteuid())
-	})
-	return owner && err == nil
+	return peer
+}
+
+// DaemonPID returns the process id of the daemon of the state directory at path, even a frozen one, or 0.
+func DaemonPID(path string) int {
+	conn, err := Dial(path)
+	if err != nil {
+		return 0
+	}
+	defer conn.Close()
+	if peer := peerOf(conn); peer != nil {
+		return int(peer.Pid)
+	}
+	return 0
 }
 
 // Dial connects to the daemon of the state directory at path, or fails with ErrNoDaemon.
