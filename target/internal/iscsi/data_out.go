@@ -1,0 +1,105 @@
+package iscsi
+
+import "github.com/hdfslun/hdfslun/target/internal/wire"
+
+// expectFirstBurst works out how much data comes without being asked for
+// (RFC 7143, 4.2.5.2).
+func (c *conn) expectFirstBurst(t *task, h *wire.Header) error {
+	immediate, limit := h.DataLength(), min(c.transfer.FirstBurst, t.Offered)
+	if immediate > limit || immediate > 0 && !c.transfer.ImmediateData {
+		return violationf("%d bytes of immediate data are more than was agreed", immediate)
+	}
+	t.sequenceEnd = immediate
+	if t.unsolicited = !h.Has(wire.Final) && immediate < limit; t.unsolicited {
+		if c.transfer.InitialR2T {
+			return violationf("unsolicited data in spite of InitialR2T")
+		}
+		t.sequenceEnd = limit
+	}
+	return nil
+}
+
+// dataOut takes a SCSI Data-Out PDU (RFC 7143, 11.7).
+func (c *conn) dataOut(h *wire.Header) error {
+	t, tag := c.findTask(h.Tag()), h.Get(wire.TargetTransferTag)
+	if t == nil || tag != wire.NoTag && (tag != t.transferTag || t.r2tSN == 0) {
+		return c.readData(nil) // for a task that was aborted
+	}
+	end, final := t.received+h.DataLength(), h.Has(wire.Final)
+	switch {
+	case t.unsolicited != (tag == wire.NoTag) || !t.unsolicited && t.outstanding == 0:
+		return violationf("Data-Out that was not asked for")
+	case h.Get(wire.DataSN) != t.dataSN || h.Get(wire.BufferOffset) != uint32(t.received):
+		return violationf("Data-Out out of order")
+	case end > t.sequenceEnd || final && !t.unsolicited && end < t.sequenceEnd:
+		return violationf("a burst of Data-Out has the wrong length")
+	}
+	t.dataSN++
+	return c.receive(t, h.DataLength(), final || end == t.sequenceEnd)
+}
+
+// receive reads n bytes for t straight into its buffer, and takes t as far as it
+// can go. last says that they end a sequence.
+func (c *conn) receive(t *task, n int, last bool) error {
+	if n > 0 {
+		t.busy, t.filling = true, true
+		err := c.readData(t.place(n))
+		t.filling = false
+		if !c.reclaim(t) {
+			return err
+		}
+		if err != nil {
+			// No worker may start a task whose data is cut short or damaged.
+			c.abortWhere(func(o *task) bool { return o == t }, false)
+			return err
+		}
+		t.received += n
+	}
+	if last {
+		c.endSequence(t)
+	}
+	if c.advance(t) {
+		c.attempt(t)
+	}
+	return nil
+}
+
+func (c *conn) endSequence(t *task) {
+	if t.outstanding > 0 {
+		t.outstanding--
+	} else {
+		t.unsolicited, t.solicited = false, t.received
+	}
+	t.dataSN, t.sequenceEnd = 0, min(t.received+c.transfer.MaxBurst, t.Takes)
+	if t.received > 0 {
+		c.watch.gotData()
+	}
+}
+
+// solicit asks for the rest of the data (RFC 7143, 11.8). Sequences come in
+// order, so one tag serves all the R2Ts of a task.
+func (c *conn) solicit(t *task) {
+	for t.solicited < t.Takes && t.outstanding < c.transfer.MaxR2T {
+		if t.r2tSN == 0 {
+			t.transferTag = c.newTransferTag()
+		}
+		n := min(c.transfer.MaxBurst, t.Takes-t.solicited)
+		h := wire.NewHeader(wire.R2T, wire.Final, t.tag)
+		h.SetLUN(t.lun)
+		h.Set(wire.TargetTransferTag, t.transferTag)
+		h.Set(wire.R2TSN, t.r2tSN)
+		h.Set(wire.BufferOffset, uint32(t.solicited))
+		h.Set(wire.DesiredLength, uint32(n))
+		c.send(&h, nil)
+		t.r2tSN++
+		t.outstanding++
+		t.solicited += n
+	}
+}
+
+func (c *conn) newTransferTag() uint32 {
+	c.lastTransferTag = (c.lastTransferTag + 1) % wire.NoTag
+	return c.lastTransferTag
+}
+
+func (t *task) awaitsData() bool { return t.filling || t.unsolicited || t.outstanding > 0 }

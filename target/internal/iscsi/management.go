@@ -1,0 +1,124 @@
+package iscsi
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/target/internal/scsi"
+	"github.com/hdfslun/hdfslun/target/internal/wire"
+)
+
+// Task management functions (RFC 7143, 11.5.1).
+const (
+	abortTask        = 1
+	abortTaskSet     = 2
+	clearTaskSet     = 4
+	logicalUnitReset = 5
+	targetWarmReset  = 6
+	targetColdReset  = 7
+	taskReassign     = 8
+)
+
+// Their responses (RFC 7143, 11.6.1).
+const (
+	functionComplete     = 0
+	taskDoesNotExist     = 1
+	lunDoesNotExist      = 2
+	reassignNotSupported = 4
+	functionNotSupported = 5
+)
+
+var errColdReset = errors.New("an initiator asked for a cold reset")
+
+// manageTasks answers a Task Management Function Request at once. An aborted
+// task may still be in a call to the disk; package scsi keeps newer commands
+// behind it.
+func (c *conn) manageTasks(h *wire.Header) error {
+	c.server.Counters.TaskManagement.Add(1)
+	function := h[1] & 0x7f
+	reply := wire.NewHeader(wire.TaskResponse, wire.Final, h.Tag())
+	reply[2] = c.manage(function, h)
+	c.sendStatus(&reply, nil)
+	if function != targetColdReset {
+		return nil
+	}
+	c.unlocked(func() {
+		for _, o := range c.server.sessionsWhere(func(key sessionKey) bool { return key.port == c.key.port }) {
+			if o != c {
+				o.close(errColdReset)
+			}
+		}
+	})
+	return errColdReset
+}
+
+func (c *conn) manage(function byte, h *wire.Header) (response byte) {
+	unit := scsi.UnitNumber(h.LUN())
+	if function >= abortTask && function <= logicalUnitReset && !c.nexus.HasUnit(unit) {
+		return lunDoesNotExist
+	}
+	switch function {
+	case abortTask:
+		return c.abortOne(h)
+	case abortTaskSet, clearTaskSet: // the same, since each nexus has its own task set
+		c.abortWhere(func(t *task) bool { return t.Unit == unit }, false)
+	case logicalUnitReset:
+		c.unlocked(func() { c.nexus.ResetUnit(unit) })
+	case targetWarmReset, targetColdReset:
+		c.abortWhere(func(*task) bool { return true }, false)
+		c.unlocked(c.nexus.ResetTarget)
+	case taskReassign:
+		return reassignNotSupported
+	default:
+		return functionNotSupported
+	}
+	return functionComplete
+}
+
+func (c *conn) abortOne(h *wire.Header) (response byte) {
+	if victim := c.findTask(h.Get(wire.ReferencedTaskTag)); victim != nil {
+		c.abortWhere(func(t *task) bool { return t == victim }, false)
+		return functionComplete
+	}
+	// A command that was numbered but never sent counts as received.
+	if ref := h.Get(wire.RefCmdSN); ref == c.expCmdSN && c.room() > 0 && int32(h.Get(wire.CmdSN)-ref) > 0 {
+		c.expCmdSN++
+		return functionComplete
+	}
+	return taskDoesNotExist
+}
+
+// AbortTasks implements scsi.Session.
+func (c *conn) AbortTasks(unit uint16, tell bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.abortWhere(func(t *task) bool { return t.Unit == unit }, tell)
+	if c.out.Len() > 0 {
+		go c.flushNow()
+	}
+}
+
+// abortWhere ends the tasks that match, in silence or with TASK ABORTED.
+func (c *conn) abortWhere(match func(*task) bool, tell bool) {
+	for _, t := range slices.Clone(c.tasks) {
+		if !match(t) {
+			continue
+		}
+		t.Abort()
+		c.delist(t)
+		if tell {
+			h := wire.NewHeader(wire.SCSIResponse, wire.Final, t.tag)
+			h[3] = byte(scsi.StatusTaskAborted)
+			c.sendStatus(&h, nil)
+		}
+		if t.cancel != nil {
+			t.cancel()
+		}
+		if t.busy {
+			c.orphans++
+		} else {
+			c.free(t)
+		}
+	}
+	c.startWaiting()
+}

@@ -1,0 +1,87 @@
+package iscsi
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hdfslun/hdfslun/target/internal/wire"
+)
+
+// timeout is the reason for dropping a peer that is too slow.
+type timeout string
+
+func (t timeout) Error() string { return string(t) }
+
+// watchdog measures how long a peer has kept the target waiting. It counts
+// ticks, so the hot path reads no clock, and a pause of this process is not held
+// against the peer.
+type watchdog struct {
+	timer  *time.Timer
+	period time.Duration
+	pinged bool
+	// The time without a PDU, in one write, and without a whole burst that is owed.
+	silent, blocked, owed time.Duration
+}
+
+func (w *watchdog) heard()   { w.silent, w.pinged = 0, false }
+func (w *watchdog) wrote()   { w.blocked = 0 }
+func (w *watchdog) gotData() { w.owed = 0 }
+
+func (w *watchdog) stop() {
+	if w.timer != nil {
+		w.timer.Stop()
+	}
+}
+
+func (c *conn) startWatchdog() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	shortest := c.limits.Patience
+	if c.limits.PingInterval > 0 {
+		shortest = min(shortest, c.limits.PingInterval)
+	}
+	c.watch.period = min(max(shortest/4, time.Millisecond), time.Second)
+	c.watch.timer = time.AfterFunc(c.watch.period, c.tick)
+}
+
+func (c *conn) tick() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.ended {
+		return
+	}
+	if err := c.overdue(); err != nil {
+		c.unlocked(func() { c.close(err) })
+		return
+	}
+	w := &c.watch
+	w.timer.Reset(w.period)
+	if interval := c.limits.PingInterval; interval > 0 && w.silent >= interval && !w.pinged && c.nexus != nil {
+		w.pinged = true
+		h := wire.NewHeader(wire.NOPIn, wire.Final, wire.NoTag)
+		h.Set(wire.TargetTransferTag, c.newTransferTag())
+		c.send(&h, nil)
+		c.flush()
+	}
+}
+
+// overdue counts one tick.
+func (c *conn) overdue() error {
+	w, limits := &c.watch, &c.limits
+	w.silent, w.blocked, w.owed = w.silent+w.period, w.blocked+w.period, w.owed+w.period
+	if !c.writing {
+		w.blocked = 0
+	}
+	if !slices.ContainsFunc(c.tasks, (*task).awaitsData) {
+		w.owed = 0
+	}
+	switch {
+	case w.blocked > limits.Patience:
+		return timeout("the initiator does not read its replies")
+	case w.owed > limits.Patience:
+		return timeout("the initiator does not send the data of its writes")
+	case limits.PingInterval > 0 && w.silent > limits.PingInterval+limits.Patience:
+		return timeout("the initiator does not answer pings")
+	}
+	return nil
+}

@@ -1,0 +1,142 @@
+package target
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/hdfslun/hdfslun/target/internal/iscsi"
+	"github.com/hdfslun/hdfslun/target/internal/scsi"
+)
+
+// Options holds the limits of a Server. Zero means the default.
+type Options struct {
+	// Logger may be nil.
+	Logger *slog.Logger
+	// MaxConnections is 1024 by default.
+	MaxConnections int
+	// MaxLogins limits the logins under way, by default to 256. Beyond it, the
+	// address with the most of them loses its oldest.
+	MaxLogins int
+	// LoginTimeout is 15 s by default.
+	LoginTimeout time.Duration
+	// CommandMemory bounds the data held for the commands of all sessions: at
+	// least 16 MiB, by default 128 MiB.
+	CommandMemory int64
+}
+
+// Server is an iSCSI server. Its methods are safe for concurrent use.
+type Server struct {
+	transport *iscsi.Server
+
+	configuring chan struct{} // held while a configuration is built
+	mu          sync.Mutex
+	media       map[Disk]*scsi.Medium // served, or still in use by commands
+	ports       map[string]*scsi.Port // by lower-case target name
+}
+
+// NewServer returns a server. Until the first call of Configure it tells
+// initiators to try again later.
+func NewServer(opt Options) *Server {
+	return &Server{
+		transport: iscsi.NewServer(iscsi.Options{
+			Log:            cmp.Or(opt.Logger, slog.New(slog.DiscardHandler)),
+			MaxConnections: cmp.Or(max(opt.MaxConnections, 0), 1024),
+			MaxLogins:      cmp.Or(max(opt.MaxLogins, 0), 256),
+			LoginTimeout:   cmp.Or(max(opt.LoginTimeout, 0), 15*time.Second),
+			Memory:         max(cmp.Or(opt.CommandMemory, 128<<20), 16<<20),
+		}),
+		configuring: make(chan struct{}, 1),
+		media:       make(map[Disk]*scsi.Medium),
+	}
+}
+
+// Serve accepts connections on l, and closes it when it returns: with nil after
+// Shutdown, or with the error of l. Call it once for each listener.
+func (s *Server) Serve(l net.Listener) error { return s.transport.Serve(l) }
+
+// CapacityChanged tells the initiators of d that its size has changed.
+func (s *Server) CapacityChanged(d Disk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if m := s.media[d]; m != nil {
+		m.CapacityChanged()
+	}
+}
+
+// Shutdown closes the listeners, answers the commands already taken, and closes
+// the connections. If ctx ends first, it cancels those commands and returns the
+// error of ctx. It neither flushes nor closes any disk.
+func (s *Server) Shutdown(ctx context.Context) error { return s.transport.Shutdown(ctx) }
+
+// Session describes an initiator that is logged in to a target.
+type Session struct {
+	Target string `json:"target"`
+	// Initiator and Alias are text that the peer chose.
+	Initiator string `json:"initiator"`
+	Alias     string `json:"alias,omitempty"`
+	ISID      string `json:"isid"`
+	// Address is the initiator's end of the connection, and Portal the server's.
+	Address string `json:"address"`
+	Portal  string `json:"portal"`
+	// User is the CHAP account, if any.
+	User         string    `json:"user,omitempty"`
+	Since        time.Time `json:"since"`
+	HeaderDigest bool      `json:"header_digest"`
+	DataDigest   bool      `json:"data_digest"`
+	InFlight     int       `json:"in_flight"`
+	Commands     int64     `json:"commands"`
+	BytesRead    int64     `json:"bytes_read"`
+	BytesWritten int64     `json:"bytes_written"`
+}
+
+// Sessions lists the sessions, oldest first, without those for discovery.
+func (s *Server) Sessions() []Session {
+	sessions := []Session{}
+	for _, c := range s.transport.Sessions() {
+		sessions = append(sessions, Session{
+			Target: c.Target, Initiator: c.Initiator, Alias: c.Alias, ISID: c.ISID,
+			Address: c.Remote, Portal: c.Local, User: c.User, Since: c.Since,
+			HeaderDigest: c.Digests.Header, DataDigest: c.Digests.Data, InFlight: c.InFlight,
+			Commands: c.Commands, BytesRead: c.BytesRead, BytesWritten: c.BytesWritten,
+		})
+	}
+	return sessions
+}
+
+// Stats holds three gauges, then counters since the server was made.
+type Stats struct {
+	Connections   int   `json:"connections"`
+	Sessions      int   `json:"sessions"`
+	CommandMemory int64 `json:"command_memory"`
+
+	Logins        int64 `json:"logins"`
+	LoginFailures int64 `json:"login_failures"`
+	Redirects     int64 `json:"redirects"`
+	Commands      int64 `json:"commands"`
+	// CommandErrors counts the commands that failed because a disk did.
+	CommandErrors  int64 `json:"command_errors"`
+	BytesRead      int64 `json:"bytes_read"`
+	BytesWritten   int64 `json:"bytes_written"`
+	TaskManagement int64 `json:"task_management"`
+	// ProtocolErrors and Timeouts count connections dropped for those reasons.
+	ProtocolErrors int64 `json:"protocol_errors"`
+	Timeouts       int64 `json:"timeouts"`
+}
+
+// Stats returns the current figures.
+func (s *Server) Stats() Stats {
+	n := &s.transport.Counters
+	stats := Stats{
+		Logins: n.Logins.Load(), LoginFailures: n.LoginFailures.Load(), Redirects: n.Redirects.Load(),
+		Commands: n.Commands.Load(), CommandErrors: n.DiskErrors.Load(),
+		BytesRead: n.BytesRead.Load(), BytesWritten: n.BytesWritten.Load(),
+		TaskManagement: n.TaskManagement.Load(),
+		ProtocolErrors: n.ProtocolErrors.Load(), Timeouts: n.Timeouts.Load(),
+	}
+	stats.Connections, stats.Sessions, stats.CommandMemory = s.transport.Load()
+	return stats
+}
