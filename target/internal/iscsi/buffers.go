@@ -19,7 +19,7 @@ func (c *conn) provide(t *task) {
 			return
 		}
 	}
-	if n := min(t.sequenceEnd, t.Takes); n > 0 {
+	if n := min(t.firstBurst, t.Takes); n > 0 {
 		if t.burst = c.bursts.TryGet(n); t.burst == nil {
 			t.Fail(scsi.StatusTaskSetFull)
 			return

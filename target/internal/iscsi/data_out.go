@@ -1,6 +1,9 @@
 package iscsi
 
-import "github.com/hdfslun/hdfslun/target/internal/wire"
+import (
+	"github.com/hdfslun/hdfslun/target/internal/scsi"
+	"github.com/hdfslun/hdfslun/target/internal/wire"
+)
 
 // expectFirstBurst works out how much data comes without being asked for
 // (RFC 7143, 4.2.5.2).
@@ -9,12 +12,12 @@ func (c *conn) expectFirstBurst(t *task, h *wire.Header) error {
 	if immediate > limit || immediate > 0 && !c.transfer.ImmediateData {
 		return violationf("%d bytes of immediate data are more than was agreed", immediate)
 	}
-	t.sequenceEnd = immediate
+	t.firstBurst = immediate
 	if t.unsolicited = !h.Has(wire.Final) && immediate < limit; t.unsolicited {
 		if c.transfer.InitialR2T {
 			return violationf("unsolicited data in spite of InitialR2T")
 		}
-		t.sequenceEnd = limit
+		t.firstBurst = limit
 	}
 	return nil
 }
@@ -25,17 +28,22 @@ func (c *conn) dataOut(h *wire.Header) error {
 	if t == nil || tag != wire.NoTag && (tag != t.transferTag || t.r2tSN == 0) {
 		return c.readData(nil) // for a task that was aborted
 	}
-	end, final := t.received+h.DataLength(), h.Has(wire.Final)
+	end, limit, final := t.received+h.DataLength(), t.firstBurst, h.Has(wire.Final)
+	if !t.unsolicited {
+		limit = min(t.sequenceStart+c.transfer.MaxBurst, t.solicited)
+	}
 	switch {
 	case t.unsolicited != (tag == wire.NoTag) || !t.unsolicited && t.outstanding == 0:
 		return violationf("Data-Out that was not asked for")
-	case h.Get(wire.DataSN) != t.dataSN || h.Get(wire.BufferOffset) != uint32(t.received):
+	case h.Get(wire.BufferOffset) != uint32(t.received):
 		return violationf("Data-Out out of order")
-	case end > t.sequenceEnd || final && !t.unsolicited && end < t.sequenceEnd:
+	case end > limit || final && !t.unsolicited && end < limit:
 		return violationf("a burst of Data-Out has the wrong length")
+	case h.Get(wire.DataSN) != t.dataSN && t.Step != scsi.Done:
+		t.Fail(scsi.ErrProtocolCRC) // answered once the data asked for has come (RFC 7143, 7.9)
 	}
 	t.dataSN++
-	return c.receive(t, h.DataLength(), final || end == t.sequenceEnd)
+	return c.receive(t, h.DataLength(), final || end == limit)
 }
 
 // receive reads n bytes for t straight into its buffer, and takes t as far as it
@@ -70,7 +78,7 @@ func (c *conn) endSequence(t *task) {
 	} else {
 		t.unsolicited, t.solicited = false, t.received
 	}
-	t.dataSN, t.sequenceEnd = 0, min(t.received+c.transfer.MaxBurst, t.Takes)
+	t.dataSN, t.sequenceStart = 0, t.received
 	if t.received > 0 {
 		c.watch.gotData()
 	}

@@ -14,7 +14,7 @@ func (c *conn) advance(t *task) bool {
 		return false
 	}
 	t.settle()
-	if t.received < t.Takes {
+	if t.received < t.Takes || t.outstanding > 0 {
 		c.solicit(t)
 		return false
 	}

@@ -35,15 +35,16 @@ type task struct {
 	burst   *memory.Buffer // unsolicited data that came before there was a buffer
 	starved bool
 
-	received    int
-	filling     bool // the reader is in one of its data segments
-	unsolicited bool // more of the first burst is to come
-	solicited   int  // the end of what R2Ts have asked for
-	outstanding int  // R2Ts not yet answered in full
-	sequenceEnd int  // where the current sequence of Data-Out must end, at the latest
-	dataSN      uint32
-	r2tSN       uint32
-	transferTag uint32
+	received      int
+	filling       bool // the reader is in one of its data segments
+	firstBurst    int  // the most that comes unasked
+	unsolicited   bool // more of the first burst is to come
+	solicited     int  // the end of what R2Ts have asked for
+	outstanding   int  // R2Ts not yet answered in full
+	sequenceStart int  // of the Data-Out that is arriving
+	dataSN        uint32
+	r2tSN         uint32
+	transferTag   uint32
 
 	previous, next *task   // in a run of sequential writes
 	partners       []*task // flushed together with this one, which is the first of them

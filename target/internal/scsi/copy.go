@@ -118,7 +118,7 @@ func (t *Task) parseCopy(list []byte) ([]segment, error) {
 // parseCopyTargets returns the unit of each descriptor, or nil for one that this
 // session may not use: it cannot tell those from units that do not exist.
 func (t *Task) parseCopyTargets(list []byte) ([]*Unit, error) {
-	const idType, nullDevice, deviceType = 0xc0, 0x20, 0x1f
+	const nullDevice, deviceType = 0x20, 0x1f
 	if len(list) > maxCopyTargets*targetSize {
 		return nil, errTooManyTargetDescriptors
 	}
@@ -130,8 +130,6 @@ func (t *Task) parseCopyTargets(list []byte) ([]*Unit, error) {
 			return nil, errUnsupportedTargetType
 		case len(d) < targetSize:
 			return nil, errParameterListLength
-		case d[1]&idType != 0:
-			return nil, badParameter(at + 1)
 		}
 		var u *Unit
 		if d[1]&(nullDevice|deviceType) == 0 && d[5]&0x3f == designatorNAA && d[7] == 16 {

@@ -32,6 +32,7 @@ const (
 	keyUnitAttention  = 0x06
 	keyDataProtect    = 0x07
 	keyCopyAborted    = 0x0a
+	keyAbortedCommand = 0x0b
 	keyMiscompare     = 0x0e
 )
 
@@ -69,6 +70,8 @@ var (
 
 	// ErrInvalidMessage ends a task whose attribute is not supported.
 	ErrInvalidMessage error = illegal(0x4900)
+	// ErrProtocolCRC ends a task some of whose data went missing. Initiators retry it.
+	ErrProtocolCRC error = sense{key: keyAbortedCommand, code: 0x4705}
 )
 
 // ErrResumed is the Cause of a write error that protects a resumed session.

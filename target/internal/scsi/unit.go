@@ -16,7 +16,7 @@ const (
 	physicalBlock       = 4096
 	maxAtomic           = 256 << 10
 	maxCompare          = 64 << 10
-	maxWriteSame        = 1 << 30
+	maxWriteSame        = 16 << 20
 	maxUnmapDescriptors = 256
 )
 
