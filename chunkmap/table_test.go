@@ -238,3 +238,31 @@ func TestRangeStopsWhenAsked(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+// BenchmarkReopen opens a table of 10 million chunks whose file is in the page cache, as after a daemon's restart.
+func BenchmarkReopen(b *testing.B) {
+	chunks, path := 10_000_000, filepath.Join(b.TempDir(), "table")
+	if testing.Short() {
+		chunks = 100_000
+	}
+	table := open(b, path)
+	for chunk := range uint64(chunks) {
+		must(b, table.Put(chunk, Entry{File: chunk + 1}))
+	}
+	must(b, errors.Join(table.Sync(), table.Close()))
+	before := heapBytes()
+	for b.Loop() {
+		table = open(b, path)
+		b.StopTimer()
+		for chunk := range uint64(hotEntries) {
+			table.Get(chunk)
+		}
+		b.ReportMetric(float64(heapBytes()-before)/float64(chunks), "heap-B/chunk")
+		if table.Len() != chunks {
+			b.Fatalf("%d chunks are left", table.Len())
+		}
+		must(b, table.Close())
+		b.StartTimer()
+	}
+	b.ReportMetric(b.Elapsed().Seconds()/float64(b.N), "s/reopen")
+}

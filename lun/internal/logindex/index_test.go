@@ -147,18 +147,20 @@ func TestEntriesAreSmallAndOffTheHeap(t *testing.T) {
 	}
 }
 
-// BenchmarkFill reports the size of the index of a full 1 TiB LUN, and of scattered writes to a 128 TiB one.
-func BenchmarkFill(b *testing.B) {
-	for name, c := range map[string]struct{ entries, span uint64 }{"dense": {80e6, 1 << 28}, "scattered": {4e6, 1 << 35}} {
-		b.Run(name, func(b *testing.B) {
-			for b.Loop() {
-				x := New()
-				for x.Len() < int(c.entries) {
-					x.Put(rand.Uint64N(c.span), 1)
-				}
-				b.ReportMetric(float64(x.Bytes())/float64(x.Len()), "B/entry")
-				x.Close()
+// BenchmarkFullTiB reports the size of the index of a full 1 TiB LUN that has 30% of its blocks in the log.
+func BenchmarkFullTiB(b *testing.B) {
+	share := uint64(1)
+	if testing.Short() {
+		share = 256
+	}
+	for b.Loop() {
+		x := New()
+		for block := range 1 << 28 / share {
+			if rand.Float32() < 0.3 {
+				x.Put(block, 1)
 			}
-		})
+		}
+		b.ReportMetric(float64(x.Bytes())*float64(share)/(1<<20), "MiB/TiB")
+		x.Close()
 	}
 }
