@@ -1,0 +1,149 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/hdfslun/hdfslun/target"
+)
+
+// File is a config file that was read and checked.
+type File struct {
+	Path      string
+	Discovery target.Auth
+	Targets   []Target
+	// Defaults is merged into each of Targets already. For any other target, use PolicyFor.
+	Defaults      Policy
+	ZooKeeperAuth target.Credential
+	// Warnings are for the log. Each begins with its position.
+	Warnings []string
+
+	settings []setting
+	lists    *accessLists // of an ietd.conf
+	warned   map[string]bool
+}
+
+// Target is an iSCSI target and its LUNs.
+type Target struct {
+	Name, Alias string
+	Policy
+	LUNs []LUN
+	At   Position
+}
+
+// Policy says who may use a target, and on which terms.
+type Policy struct {
+	Auth   target.Auth
+	Allow  func(initiator string, addr netip.Addr) bool // nil admits everybody
+	Params target.Params
+}
+
+// Guarded reports whether the policy shuts anyone out.
+func (p Policy) Guarded() bool { return len(p.Auth.Incoming) > 0 || p.Allow != nil }
+
+// LUN is a LUN of the store, or a snapshot of one, at a number within a target.
+type LUN struct {
+	Number         int
+	Name, Snapshot string
+	ReadOnly       bool
+	WriteCache     *bool // nil leaves it to --write-cache
+	// MustExist marks a LUN that stands for data that the user already has: it is made only with --create.
+	MustExist bool
+
+	// These four apply when the LUN is created. A zero value leaves the choice to the flags.
+	Size, ChunkSize int64
+	SectorSize      int
+	Compression     string
+
+	SCSIID, Serial string // empty ones derive from the LUN's id
+	At             Position
+}
+
+// Position is a line of a file, or with Line 0 the whole file.
+type Position struct {
+	File string
+	Line int
+}
+
+func (p Position) String() string {
+	if p.Line == 0 {
+		return p.File
+	}
+	return fmt.Sprintf("%s:%d", p.File, p.Line)
+}
+
+// Errorf returns an *Error at p.
+func (p Position) Errorf(format string, args ...any) error {
+	return &Error{At: p, Err: fmt.Errorf(format, args...)}
+}
+
+// Error is a mistake in a file.
+type Error struct {
+	At  Position
+	Err error
+}
+
+func (e *Error) Error() string { return e.At.String() + ": " + e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// Load reads a config file, and the secret files and access lists that belong to it.
+func Load(path string) (*File, error) {
+	text, err := readText(path)
+	if err != nil {
+		return nil, Position{File: path}.Errorf("cannot read the config file: %w", err)
+	}
+	f := &File{Path: path, warned: map[string]bool{}}
+	read := f.readIETD
+	if isTOML(path, text) {
+		read = f.readTOML
+	}
+	if err := read(text); err != nil {
+		return nil, err
+	}
+	if err := f.check(); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// PolicyFor returns the policy of a target that the file does not list.
+func (f *File) PolicyFor(targetName string) Policy {
+	p := f.Defaults
+	if f.lists != nil {
+		p.Allow = f.lists.allowFor(strings.ToLower(targetName))
+	}
+	return p
+}
+
+var tomlLine = regexp.MustCompile(`^(\[|["']|[\w.-]+\s*=)`)
+
+// isTOML goes by the name where it is telling, and else by the first line that is no comment.
+func isTOML(path, text string) bool {
+	if strings.EqualFold(filepath.Ext(path), ".toml") {
+		return true
+	}
+	lines := logicalLines(path, text)
+	return len(lines) > 0 && tomlLine.MatchString(lines[0].text)
+}
+
+func (f *File) warn(at Position, format string, args ...any) {
+	f.Warnings = append(f.Warnings, at.String()+": "+fmt.Sprintf(format, args...))
+}
+
+func (f *File) warnOnce(at Position, format string, args ...any) {
+	if text := fmt.Sprintf(format, args...); !f.warned[text] {
+		f.warned[text] = true
+		f.warn(at, "%s", text)
+	}
+}
+
+// beside resolves a name that the file mentions.
+func (f *File) beside(name string) string {
+	if filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(filepath.Dir(f.Path), name)
+}
