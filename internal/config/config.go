@@ -95,6 +95,9 @@ func Load(path string) (*File, error) {
 	if err != nil {
 		return nil, Position{File: path}.Errorf("cannot read the config file: %w", err)
 	}
+	if strings.TrimSpace(text) == "" { // as while it is rewritten: taking it at its word would drop every guard
+		return nil, Position{path, 1}.Errorf("the config file is empty")
+	}
 	f := &File{Path: path, warned: map[string]bool{}}
 	read := f.readIETD
 	if isTOML(path, text) {

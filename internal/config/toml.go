@@ -110,7 +110,7 @@ func parseName(name *string, text string) error {
 }
 
 func parseCompression(kind *string, text string) error {
-	if *kind = text; text != "none" && text != "zstd" {
+	if *kind = strings.ToLower(text); *kind != "none" && *kind != "zstd" {
 		return errors.New(`must be "none" or "zstd"`)
 	}
 	return nil

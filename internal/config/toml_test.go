@@ -168,6 +168,7 @@ const (
 )
 
 var tomlMistakes = []mistake{
+	{"\n", 1, "is empty"},
 	{"\nstate_dir = '/x'", 2, `unknown key "state_dir": did you mean "state-dir"?`},
 	{"colour = 'red'", 1, `unknown key "colour"`},
 	{"config = 'other.toml'", 1, `unknown key "config"`},
