@@ -1,0 +1,77 @@
+package failover
+
+import (
+	"context"
+	"reflect"
+	"slices"
+	"time"
+)
+
+// lagStep is the least change of a standby's lag that is worth a write to ZooKeeper.
+const lagStep = 250 * time.Millisecond
+
+// announce keeps ZooKeeper, the probes and the site up to date. It never waits for the store, as a change of role does.
+func (e *Election) announce(ctx context.Context) {
+	var (
+		lag    time.Duration
+		told   Standing
+		probes = map[string]func(){}
+	)
+	defer e.watchPeers(probes, nil)
+	update := func() {
+		j := e.judge()
+		self := j.self
+		if (self.Lag-lag).Abs() > max(lagStep, lag/4) || self.Lag == 0 || lag == 0 {
+			lag = self.Lag
+		}
+		self.Lag = lag
+		e.roster.publish(self)
+		e.watchPeers(probes, slices.DeleteFunc(slices.Clone(j.members), func(m Member) bool { return !m.related(self) }))
+		if now := e.standing(j); !reflect.DeepEqual(now, told) {
+			told = now
+			e.site.Announce(now)
+		}
+	}
+	repeat(ctx, e.announceSignal, update)
+	update()
+}
+
+// watchPeers starts and ends probes, so that there is one for each other member.
+func (e *Election) watchPeers(probes map[string]func(), members []Member) {
+	for id, release := range probes {
+		if !slices.ContainsFunc(members, func(m Member) bool { return m.ID == id }) {
+			release()
+			delete(probes, id)
+		}
+	}
+	for _, m := range members {
+		if m.Process != e.gateway.self.Process && probes[m.ID] == nil {
+			probes[m.ID] = e.gateway.prober.watch(m)
+		}
+	}
+}
+
+func (e *Election) standing(j judge) Standing {
+	s := Standing{Role: j.self.Role, Portals: []string{j.self.Address}}
+	for _, m := range j.live() {
+		if m.Role != Stopped {
+			s.Portals = append(s.Portals, m.Address)
+		}
+	}
+	slices.Sort(s.Portals)
+	if s.Role != Active {
+		var owners []Owner
+		if _, _, follower := e.state(); follower != nil {
+			owners = follower.Owners()
+		}
+		s.Redirect = j.redirect(owners)
+	}
+	return s
+}
+
+// Members returns this gateway, and then the others in their order. With an error, the others are as last seen.
+func (e *Election) Members() ([]Member, error) {
+	j := e.judge()
+	others := slices.DeleteFunc(j.live(), func(m Member) bool { return m.Role == Stopped })
+	return append([]Member{j.self}, others...), j.err
+}
