@@ -8,9 +8,11 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 )
 
+// FormatVersion is the version of the table's file that this package reads and writes.
+const FormatVersion = 1
+
 const (
-	magic         = "hdfslunT"
-	formatVersion = 1
+	magic = "hdfslunT"
 
 	magicOffset   = 0
 	versionOffset = 8
@@ -79,8 +81,8 @@ func (t *Table) readHeader() (pages int, err error) {
 	if len(p) < pageSize || string(p[magicOffset:][:len(magic)]) != magic {
 		return 0, errors.New("the file is not a chunk table")
 	}
-	if version := le.Uint64(p[versionOffset:]); version != formatVersion {
-		return 0, fmt.Errorf("the table has format version %d, and this program knows version %d", version, formatVersion)
+	if version := le.Uint64(p[versionOffset:]); version != FormatVersion {
+		return 0, fmt.Errorf("the table has format version %d, and this program knows version %d", version, FormatVersion)
 	}
 	count := le.Uint32(p[pagesOffset:])
 	if count == 0 || count != ^le.Uint32(p[pagesOffset+4:]) {
@@ -158,7 +160,7 @@ func (t *Table) Reset() error {
 
 // format writes the header of an empty table on a page of zeros.
 func (t *Table) format() {
-	t.persist(versionOffset, formatVersion)
+	t.persist(versionOffset, FormatVersion)
 	t.setPages(1)
 	t.writeLabel(encodeLabel(Label{}))
 	t.persist(magicOffset, le.Uint64([]byte(magic)))
