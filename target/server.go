@@ -18,8 +18,8 @@ type Options struct {
 	Logger *slog.Logger
 	// MaxConnections is 1024 by default.
 	MaxConnections int
-	// MaxLogins limits the logins under way, by default to 256. Beyond it, the
-	// address with the most of them loses its oldest.
+	// MaxLogins limits the logins under way and the discovery sessions, by
+	// default to 256. Beyond it, the address with the most loses its oldest.
 	MaxLogins int
 	// LoginTimeout is 15 s by default.
 	LoginTimeout time.Duration

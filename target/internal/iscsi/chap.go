@@ -2,13 +2,13 @@ package iscsi
 
 import (
 	"bytes"
-	"crypto"
-	_ "crypto/md5" // the hashes of CHAP
+	"crypto/md5"
 	"crypto/rand"
-	_ "crypto/sha1"
-	_ "crypto/sha256"
-	_ "crypto/sha3"
+	"crypto/sha1"
+	"crypto/sha256"
+	"crypto/sha3"
 	"crypto/subtle"
+	"hash"
 	"slices"
 	"strconv"
 	"strings"
@@ -21,8 +21,8 @@ const maxChallenge = 1024 // RFC 7143, 12.1.3
 // chapAlgorithms has the values of CHAP_A, the strongest first.
 var chapAlgorithms = []struct {
 	number int
-	hash   crypto.Hash
-}{{8, crypto.SHA3_256}, {7, crypto.SHA256}, {6, crypto.SHA1}, {5, crypto.MD5}}
+	hash   func() hash.Hash
+}{{8, func() hash.Hash { return sha3.New256() }}, {7, sha256.New}, {6, sha1.New}, {5, md5.New}}
 
 type authState int
 
@@ -37,7 +37,7 @@ const (
 type authenticator struct {
 	secrets   Secrets
 	state     authState
-	hash      crypto.Hash
+	hash      func() hash.Hash
 	id        byte
 	challenge []byte
 	proved    Account
@@ -88,7 +88,7 @@ func (a *authenticator) sendChallenge(offered string, answer *wire.Text) error {
 		if !slices.ContainsFunc(strings.Split(offered, ","), isIt) {
 			continue
 		}
-		random := make([]byte, 1+algorithm.hash.Size())
+		random := make([]byte, 1+algorithm.hash().Size())
 		_, _ = rand.Read(random) // never fails
 		a.state, a.hash, a.id, a.challenge = awaitResponse, algorithm.hash, random[0], random[1:]
 		answer.Add("CHAP_A", strconv.Itoa(algorithm.number))
@@ -100,7 +100,7 @@ func (a *authenticator) sendChallenge(offered string, answer *wire.Text) error {
 }
 
 func (a *authenticator) response(id byte, secret string, challenge []byte) []byte {
-	h := a.hash.New()
+	h := a.hash()
 	h.Write(slices.Concat([]byte{id}, []byte(secret), challenge))
 	return h.Sum(nil)
 }

@@ -61,13 +61,14 @@ func refuse(status uint16, format string, args ...any) error {
 
 // login is the login phase of a connection (RFC 7143, 6.3).
 type login struct {
-	conn    *conn
-	request wire.Header // the latest
-	count   int         // of requests
-	stage   byte
-	target  *Target // nil for discovery
-	auth    authenticator
-	keys    negotiation
+	conn     *conn
+	request  wire.Header // the latest
+	count    int         // of requests
+	textSize int         // of all of them
+	stage    byte
+	target   *Target // nil for discovery
+	auth     authenticator
+	keys     negotiation
 }
 
 // logIn returns nil when the connection is in the full feature phase.
@@ -195,7 +196,8 @@ func (l *login) readText() (wire.Text, error) {
 		if err != nil {
 			return nil, err
 		}
-		if raw = append(raw, part...); len(raw) > wire.MaxText {
+		raw = append(raw, part...)
+		if l.textSize += len(part); l.textSize > wire.MaxText {
 			return nil, refuse(statusInitiatorError, "the keys are longer than %d bytes", wire.MaxText)
 		}
 		if !l.request.Has(wire.Continue) {

@@ -57,7 +57,7 @@ type Server struct {
 	stopping  bool
 	listeners []net.Listener
 	conns     map[*conn]struct{}
-	logins    []*conn // oldest first
+	logins    []*conn // and discovery sessions, oldest first
 	sessions  map[sessionKey]*conn
 	lastTSIH  uint16
 }

@@ -119,8 +119,8 @@ func (s *Server) register(l *login) (old *conn, err error) {
 		s.lastTSIH++
 		c.tsih = s.lastTSIH
 	}
-	s.forgetLogin(c)
-	if l.target != nil {
+	if l.target != nil { // a discovery session can still be dropped to make room
+		s.forgetLogin(c)
 		c.key = key
 		s.sessions[key] = c
 	}

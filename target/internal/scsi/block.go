@@ -121,7 +121,7 @@ func (t *Task) transfer(ctx context.Context, move func(context.Context, []byte, 
 func decodeSynchronize(t *Task) error {
 	lba, count, _ := t.addressed()
 	_, _, err := t.unit.span(lba, count)
-	t.flush = true
+	t.flush = !t.unit.Medium.disk.ReadOnly
 	return err
 }
 

@@ -74,7 +74,7 @@ func startStopUnit(_ context.Context, t *Task) error {
 	case powerCondition == 0 && flags&start != 0:
 		return nil
 	}
-	t.flush = flags&noFlush == 0
+	t.flush = flags&noFlush == 0 && !t.unit.Medium.disk.ReadOnly
 	return t.unit.permits(t.nexus, accessControl)
 }
 

@@ -60,7 +60,9 @@ func (u *Unit) physicalExponent() byte { return byte(bits.TrailingZeros32(u.inSe
 func (u *Unit) thin() bool   { return u.Medium.disk.Unmap != nil }
 func (u *Unit) atomic() bool { return u.Medium.disk.WriteAtomic != nil }
 
-func (u *Unit) writeCache() bool { return !u.WriteThrough && !u.Medium.disk.Durable }
+func (u *Unit) writeCache() bool {
+	return !u.WriteThrough && !u.Medium.disk.Durable && !u.Medium.disk.ReadOnly
+}
 
 func (u *Unit) protected() bool {
 	return u.ReadOnly || u.Medium.disk.ReadOnly || u.Medium.writeProtect.Load()

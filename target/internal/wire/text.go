@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// MaxText is the most text that one request may have, over all its PDUs.
+// MaxText is the most text that a login or a Text Request may have, over all its PDUs.
 const MaxText = 64 << 10
 
 const maxKeyLength = 63
