@@ -200,6 +200,9 @@ func identify(dir string) (identity, error) {
 func (m *mount) pinRoot(ctx context.Context, create bool) error {
 	id, err := bounded(ctx, m, m.timeout, func() (identity, error) {
 		id, err := identify(m.root)
+		if err == nil && isMember(m.root) {
+			return id, fmt.Errorf("%w: it is a member of an array; name all the members, with commas between", fs.ErrInvalid)
+		}
 		if create && errors.Is(err, fs.ErrNotExist) {
 			if err = errors.Join(makeDirs("/", path.Dir(m.root)), makeDir(m.root, 0o700)); err == nil {
 				return identify(m.root)

@@ -25,6 +25,8 @@
 //	24        LENGTH  the value
 //	24+LENGTH 4       CRC-32C of the key followed by all the bytes above
 //
+// [Cells] is the same mechanism for the members of an array, which add three fields to the version's name.
+//
 // A crash can leave a temporary directory (see [IsTemporary]), which anyone may remove, or an empty key, which reads
 // as no register and which anyone may prune.
 package register

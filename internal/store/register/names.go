@@ -17,12 +17,16 @@ func IsTemporary(name string) bool {
 	return strings.HasPrefix(path.Base(name), TemporaryPrefix)
 }
 
-func temporaryDir(key string, v store.Version, purpose string) string {
+func temporaryDir(key string, v State, purpose string) string {
 	return path.Join(path.Dir(key), fmt.Sprintf("%s%016x-%s", TemporaryPrefix, v.Token, purpose))
 }
 
-func versionDir(key string, v store.Version) string {
-	return key + "/" + formatName("v", v.Number, v.Token, v.Value)
+func versionDir(key string, v State) string {
+	fields := []uint64{v.Number, v.Token, v.Value}
+	if v.Note != (State{}).Note {
+		fields = append(fields, v.Note[:]...)
+	}
+	return key + "/" + formatName("v", fields...)
 }
 
 func formatName(kind string, fields ...uint64) string {
@@ -49,8 +53,9 @@ func parseName(name, kind string, fields ...*uint64) bool {
 	return true
 }
 
-func parseVersion(name string) (v store.Version, ok bool) {
-	ok = parseName(name, "v", &v.Number, &v.Token, &v.Value)
+func parseState(name string) (v State, ok bool) {
+	ok = parseName(name, "v", &v.Number, &v.Token, &v.Value) ||
+		parseName(name, "v", &v.Number, &v.Token, &v.Value, &v.Note[0], &v.Note[1], &v.Note[2])
 	return v, ok
 }
 

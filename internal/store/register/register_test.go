@@ -6,10 +6,13 @@ import (
 	"io/fs"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/internal/store/memstore"
 	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/internal/testseed"
 )
 
 var (
@@ -21,6 +24,22 @@ func TestSuite(t *testing.T) {
 	storetest.Store(t, func(*testing.T) func() store.Store {
 		servers := memstore.New(1)
 		return func() store.Store { return Over(servers.Client(1)) }
+	})
+}
+
+func TestRacingClientsAmidFaults(t *testing.T) {
+	seed := testseed.Get(t)
+	synctest.Test(t, func(t *testing.T) {
+		servers := memstore.New(seed)
+		var clients []store.Store
+		for i := range uint64(4) {
+			client := servers.Client(seed + i)
+			client.SetPlan(memstore.Plan{Fail: 0.02, LoseReply: 0.02, Late: 0.02, Delay: 0.1, Latency: time.Millisecond})
+			clients = append(clients, Over(client))
+		}
+		if storetest.Race(t, seed, 10*time.Minute, clients...) == 0 {
+			t.Error("no swap succeeded")
+		}
 	})
 }
 

@@ -55,10 +55,10 @@ func decode(key string, token uint64, p []byte) ([]byte, error) {
 }
 
 // writeValue stores next's value in dir, which is old's directory or a temporary one.
-func (r *registers) writeValue(ctx context.Context, key, dir string, old, next store.Version, value []byte) error {
+func (c *Cells) writeValue(ctx context.Context, key, dir string, old, next State, value []byte) error {
 	name := dir + "/" + valueName{old.Token, rand.Uint64(), next.Value, uint64(len(value))}.String()
 	p := encode(key, next.Value, value)
-	w, err := r.Create(ctx, name, store.CreateOptions{MaxSize: copies * int64(len(p)), Parents: old == store.Version{}})
+	w, err := c.tree.Create(ctx, name, store.CreateOptions{MaxSize: copies * int64(len(p)), Parents: old == (State{})})
 	if err == nil {
 		for i := 0; i < copies && err == nil; i++ {
 			err = w.Write(ctx, p)
@@ -69,26 +69,72 @@ func (r *registers) writeValue(ctx context.Context, key, dir string, old, next s
 		w.Abort()
 	}
 	if err != nil {
-		_ = r.Remove(ctx, name) // else it goes with the rest of the garbage
+		_ = c.tree.Remove(ctx, name) // else it goes with the rest of the garbage
 	}
 	return err
 }
 
-// readValue returns the value of version v.
-func (r *registers) readValue(ctx context.Context, key string, v store.Version) ([]byte, error) {
-	dir := versionDir(key, v)
-	entries, err := r.List(ctx, dir)
+// Value returns the value of a cell in state v. If the cell has left that state, it may fail with [store.ErrConflict].
+func (c *Cells) Value(ctx context.Context, key string, v State) ([]byte, error) {
+	value, err := c.readValue(ctx, key, v)
+	if errors.Is(err, store.ErrDamaged) {
+		// A swap may have cleared the value away under the listing.
+		if _, gone := c.tree.Stat(ctx, versionDir(key, v)); gone != nil {
+			err = gone
+		}
+	}
+	return value, conflictIfGone(err)
+}
+
+// Verify fails with [store.ErrDamaged] unless some file has both copies of the value intact.
+func (c *Cells) Verify(ctx context.Context, key string, v State) error {
+	files, err := c.valueFiles(ctx, key, v)
+	if err != nil {
+		return conflictIfGone(err)
+	}
+	err = store.ErrDamaged
+	for _, file := range files {
+		if _, err = c.readCopy(ctx, key, v, file, 0); err == nil {
+			_, err = c.readCopy(ctx, key, v, file, 1)
+		}
+		if !errors.Is(err, store.ErrDamaged) {
+			break
+		}
+	}
+	return conflictIfGone(err)
+}
+
+// Rewrite stores v's value anew, in place of damaged files.
+func (c *Cells) Rewrite(ctx context.Context, key string, v State, value []byte) error {
+	files, err := c.valueFiles(ctx, key, v)
+	if err == nil {
+		err = c.writeValue(ctx, key, versionDir(key, v), v, v, value)
+	}
+	for i := 0; i < len(files) && err == nil; i++ {
+		err = c.tree.Remove(ctx, versionDir(key, v)+"/"+files[i].String())
+	}
+	return conflictIfGone(err)
+}
+
+func (c *Cells) valueFiles(ctx context.Context, key string, v State) (files []valueName, _ error) {
+	entries, err := c.tree.List(ctx, versionDir(key, v))
+	for _, entry := range entries {
+		if name, ok := parseValueName(entry.Name); ok && name.token == v.Value {
+			files = append(files, name)
+		}
+	}
+	return files, err
+}
+
+func (c *Cells) readValue(ctx context.Context, key string, v State) ([]byte, error) {
+	files, err := c.valueFiles(ctx, key, v)
 	if err != nil {
 		return nil, err
 	}
 	failure := store.ErrDamaged
-	for _, entry := range entries {
-		name, ok := parseValueName(entry.Name)
-		if !ok || name.token != v.Value {
-			continue
-		}
+	for _, name := range files {
 		for i := range int64(copies) {
-			value, err := r.readCopy(ctx, key, dir+"/"+entry.Name, name, i)
+			value, err := c.readCopy(ctx, key, v, name, i)
 			if err == nil {
 				return value, nil
 			}
@@ -101,9 +147,9 @@ func (r *registers) readValue(ctx context.Context, key string, v store.Version) 
 	return nil, failure
 }
 
-func (r *registers) readCopy(ctx context.Context, key, file string, name valueName, index int64) ([]byte, error) {
+func (c *Cells) readCopy(ctx context.Context, key string, v State, name valueName, index int64) ([]byte, error) {
 	p := make([]byte, overhead+name.length)
-	err := r.ReadAt(ctx, file, p, index*int64(len(p)), func(p []byte) bool {
+	err := c.tree.ReadAt(ctx, versionDir(key, v)+"/"+name.String(), p, index*int64(len(p)), func(p []byte) bool {
 		_, err := decode(key, name.token, p)
 		return err == nil
 	})

@@ -5,26 +5,11 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"os"
 	"path"
-	"strconv"
 	"testing"
 
 	"github.com/hdfslun/hdfslun/internal/store"
 )
-
-// Seed returns the value of HDFSLUN_SEED, or else a random seed, and logs it.
-func Seed(t testing.TB) uint64 {
-	t.Helper()
-	seed := rand.Uint64N(1 << 48)
-	if text := os.Getenv("HDFSLUN_SEED"); text != "" {
-		var err error
-		seed, err = strconv.ParseUint(text, 10, 64)
-		Must(t, err)
-	}
-	t.Logf("HDFSLUN_SEED=%d", seed)
-	return seed
-}
 
 // Must ends the test if err is not nil.
 func Must(t testing.TB, err error) {
@@ -49,15 +34,7 @@ func Pattern(seed byte, n int) []byte {
 
 // Put writes a whole file, and the directories above it.
 func Put(ctx context.Context, files store.Files, name string, data []byte) error {
-	w, err := files.Create(ctx, name, store.CreateOptions{MaxSize: int64(len(data)), Parents: true})
-	if err != nil {
-		return err
-	}
-	defer w.Abort()
-	if err := w.Write(ctx, data); err != nil {
-		return err
-	}
-	return w.Close(ctx)
+	return store.WriteFile(ctx, files, name, data, true)
 }
 
 // WantFile ends the test unless the file holds exactly want.
