@@ -1,11 +1,14 @@
 package target_test
 
 import (
+	"crypto/md5"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -96,6 +99,23 @@ func TestMutualCHAPGivesNoAnswerThatCouldBeReplayed(t *testing.T) {
 	cfg.Auth.Outgoing = target.Credential{User: "gateway", Secret: "second-secret"}
 	r.configure(cfg)
 	r.wantRefusal(opt, 0x0201)
+
+	r = startGuarded(t)
+	for _, reflected := range []bool{false, true} {
+		c := r.connect(options{})
+		c.ask(c.LoginRequest(0, identity("AuthMethod=CHAP")))
+		keys := c.ask(c.LoginRequest(0, iscsitest.Text("CHAP_A=5"))).Keys()
+		id, err := strconv.Atoi(keys["CHAP_I"])
+		check(t, err)
+		challenge, err := hex.DecodeString(keys["CHAP_C"][2:])
+		check(t, err)
+		response := md5.Sum(slices.Concat([]byte{byte(id)}, []byte("first-secret"), challenge))
+		own := map[bool]string{false: "0bAQID", true: keys["CHAP_C"]}[reflected]
+		reply := c.ask(c.LoginRequest(0x81, iscsitest.Text("CHAP_N=first", fmt.Sprintf("CHAP_R=%#x", response), "CHAP_I=1", "CHAP_C="+own)))
+		if answered := reply.Keys()["CHAP_R"] != ""; answered == reflected {
+			t.Errorf("the challenge %s got the status %04x and %q", own, loginStatus(reply), reply.Data)
+		}
+	}
 }
 
 func TestAllowListsGuardLoginAndDiscovery(t *testing.T) {
