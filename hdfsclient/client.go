@@ -1,0 +1,278 @@
+package hdfsclient
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/kerberos"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+)
+
+const (
+	maxUsers  = 256
+	maxChores = 64
+	// choreGrace is how long Close lets work in the background go on.
+	choreGrace = time.Second
+)
+
+// ErrCredentials is under every error about a keytab, a ticket cache or the KDC.
+var ErrCredentials = kerberos.ErrCredentials
+
+var errClosed = fmt.Errorf("the HDFS client: %w", fs.ErrClosed)
+
+// Client acts on a cluster as one user. Its paths are absolute, not relative to the URL's.
+type Client struct {
+	*cluster
+	user     string
+	login    *kerberos.Login // nil without Kerberos
+	namenode *rpc.NameNode
+	checked  atomic.Int64 // when As last looked at the ticket cache, in Unix nanoseconds
+}
+
+// cluster is what the users of one Dial share.
+type cluster struct {
+	opt       Options
+	settings  settings
+	defaults  wire.ServerDefaults
+	service   rpc.Service
+	datanodes datanode.Cluster
+	owner     *Client
+	users     *lru.Cache[localUser, *Client]
+
+	calls, changes atomic.Uint64
+	transferKey    atomic.Pointer[wire.DataEncryptionKey]
+
+	life   context.Context
+	end    context.CancelFunc
+	chores *semaphore.Weighted
+
+	mu      sync.Mutex
+	noQuota map[string]time.Time // directories not to ask about, and until when
+}
+
+type localUser struct {
+	name string
+	uid  uint32
+}
+
+// Dial connects to hdfs://HOST[:PORT][/PATH], hdfs://NAMESERVICE[/PATH] or hdfs:///PATH, and makes one call. It
+// fails within seconds rather than wait for a NameNode. It does not look at PATH.
+func Dial(ctx context.Context, url string, opt Options) (*Client, error) {
+	if err := opt.complete(); err != nil {
+		return nil, err
+	}
+	s, err := resolve(url, opt)
+	if err != nil {
+		return nil, err
+	}
+	cl := newCluster(s, opt)
+	if s.Kerberos {
+		cl.owner, err = cl.logIn(kerberos.Source{Keytab: opt.Keytab, Principal: opt.Principal, Cache: opt.TicketCache})
+	} else if opt.User, err = opt.userName(); err == nil {
+		cl.owner = cl.newClient(opt.User, nil)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("connect to %s: %w", url, err)
+	}
+	if err := cl.owner.hail(ctx); err != nil {
+		cl.owner.Close()
+		return nil, fmt.Errorf("connect to %s: %w", url, err)
+	}
+	return cl.owner, nil
+}
+
+func newCluster(s settings, opt Options) *cluster {
+	cl := &cluster{
+		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), noQuota: map[string]time.Time{},
+		service: rpc.Service{Addrs: s.NameNodes, Timeout: opt.Timeout, Log: opt.Logger},
+		datanodes: datanode.Cluster{
+			Timeout: opt.DataNodeTimeout, Protection: s.data, RPC: s.rpc, Log: opt.Logger,
+			UseHostname: strings.EqualFold(s.values["dfs.client.use.datanode.hostname"], "true"),
+		},
+	}
+	cl.life, cl.end = context.WithCancel(context.Background())
+	cl.users, _ = lru.NewWithEvict(maxUsers, func(_ localUser, c *Client) { c.retire() }) // fails only for a size of 0
+	return cl
+}
+
+func (cl *cluster) newClient(user string, login *kerberos.Login) *Client {
+	auth := rpc.Auth{
+		User: user, Kerberos: login, Least: cl.settings.rpc,
+		Server:  cl.settings.values["dfs.namenode.kerberos.principal"],
+		Pattern: cl.settings.values["dfs.namenode.kerberos.principal.pattern"],
+	}
+	return &Client{cluster: cl, user: user, login: login, namenode: cl.service.As(auth)}
+}
+
+func (cl *cluster) logIn(source kerberos.Source) (*Client, error) {
+	login, err := kerberos.Open(source)
+	if err != nil {
+		return nil, as(syscall.EACCES, err)
+	}
+	return cl.newClient(login.ShortName(), login), nil
+}
+
+// hail makes the first call, and settles the options that depend on the cluster.
+func (c *Client) hail(ctx context.Context) error {
+	var resp wire.DefaultsResponse
+	c.calls.Add(1)
+	switch err := c.namenode.Hail(ctx, "getServerDefaults", &wire.Empty{}, &resp); {
+	case errors.Is(err, ErrCredentials):
+		return err
+	case errors.As(err, new(*rpc.Unavailable)):
+		return fmt.Errorf("%w; check that HDFS runs, and that the address is the NameNode's RPC port or a nameservice in HADOOP_CONF_DIR", err)
+	case errors.Is(err, syscall.EACCES) && c.login == nil:
+		return fmt.Errorf("%w; if the cluster uses Kerberos, set HADOOP_CONF_DIR, and run kinit or give a keytab", err)
+	case err != nil:
+		return err
+	}
+	c.defaults = resp.Defaults
+	c.defaults.BlockSize = cmp.Or(c.settings.blockSize, c.defaults.BlockSize)
+	if chunk := c.defaults.BytesPerChecksum; chunk <= 0 || packetSize%chunk != 0 {
+		return fmt.Errorf("dfs.bytes-per-checksum is %d, and must be a power of two up to %d", chunk, packetSize)
+	}
+	if c.defaults.EncryptTransfer {
+		c.datanodes.Key = c.encryptionKey
+	}
+	c.opt.Replication = max(1, cmp.Or(c.opt.Replication, int(c.settings.replication), c.defaults.Replication))
+	c.opt.MinReplicas = cmp.Or(c.opt.MinReplicas, min(2, c.opt.Replication))
+	if c.opt.MinReplicas > c.opt.Replication {
+		return fmt.Errorf("the minimum of %d replicas is more than the replication, %d", c.opt.MinReplicas, c.opt.Replication)
+	}
+	return nil
+}
+
+func (c *Client) encryptionKey(ctx context.Context, fresh bool) (*wire.DataEncryptionKey, error) {
+	if key := c.transferKey.Load(); key != nil && !fresh && time.Until(time.UnixMilli(key.Expiry)) > time.Minute {
+		return key, nil
+	}
+	var resp wire.KeyResponse
+	err := c.ask(ctx, "getDataEncryptionKey", &wire.Empty{}, &resp)
+	c.transferKey.Store(resp.Key)
+	return resp.Key, err
+}
+
+// As returns a client that acts as a local user: by name on a plain cluster, and under Kerberos by the ticket cache
+// /tmp/krb5cc_UID, which that user must own. It is cheap enough to call for each request. A client that has fallen
+// out of the pool behind it keeps working, with its open files.
+func (c *Client) As(name string, uid uint32) (*Client, error) {
+	key := localUser{name, uid}
+	if known, ok := c.users.Get(key); ok {
+		if known.stillValid() {
+			return known, nil
+		}
+		c.users.Remove(key)
+	}
+	var fresh *Client
+	var err error
+	switch {
+	case c.settings.Kerberos:
+		fresh, err = c.logIn(kerberos.CacheOf(uid))
+	case name == "":
+		err = fmt.Errorf("user %d has no name: %w", uid, syscall.EACCES)
+	default:
+		fresh = c.newClient(name, nil)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if rival, found, _ := c.users.PeekOrAdd(key, fresh); found {
+		fresh.retire()
+		return rival, nil
+	}
+	return fresh, nil
+}
+
+// stillValid notices within a second that the user has run kdestroy, or kinit as someone else.
+func (c *Client) stillValid() bool {
+	now := time.Now().UnixNano()
+	if c.login == nil || now-c.checked.Load() < int64(time.Second) {
+		return true
+	}
+	valid := c.login.Current()
+	if valid {
+		c.checked.Store(now)
+	}
+	return valid
+}
+
+func (c *Client) retire() {
+	c.namenode.Drain()
+	if c.login != nil {
+		c.login.Close()
+	}
+}
+
+// Close ends a client from Dial, and with it those from As. On one of those it does nothing.
+func (c *Client) Close() error {
+	if c != c.owner {
+		return nil
+	}
+	grace, cancel := context.WithTimeout(c.life, choreGrace)
+	defer cancel()
+	_ = c.chores.Acquire(grace, maxChores) // none of them is essential
+	c.end()
+	c.users.Purge()
+	c.retire()
+	c.datanodes.Drain()
+	return nil
+}
+
+// Root returns the URL's path, cleaned.
+func (c *Client) Root() string { return c.settings.Root }
+
+// User returns the short name by which HDFS knows this client.
+func (c *Client) User() string { return c.user }
+
+// Config returns what Dial resolved.
+func (c *Client) Config() Config { return c.settings.Config }
+
+// Calls counts NameNode calls. Mutating ones are those that the NameNode journals.
+type Calls struct{ Total, Mutating uint64 }
+
+// Calls returns the count of this client and all that share its Dial.
+func (c *Client) Calls() Calls {
+	changes := c.changes.Load()
+	return Calls{Total: c.calls.Load(), Mutating: changes}
+}
+
+// ask makes a NameNode call that changes nothing.
+func (c *Client) ask(ctx context.Context, method string, req, resp any) error {
+	if c.life.Err() != nil {
+		return errClosed
+	}
+	c.calls.Add(1)
+	return c.namenode.Call(ctx, method, req, resp)
+}
+
+// change makes a NameNode call that is journalled.
+func (c *Client) change(ctx context.Context, method string, req, resp any) error {
+	defer c.changes.Add(1)
+	return c.ask(ctx, method, req, resp)
+}
+
+// chore does in the background what is good to do and safe to leave undone.
+func (c *Client) chore(what, path string, do func(context.Context) error) {
+	if !c.chores.TryAcquire(1) {
+		return
+	}
+	go func() {
+		defer c.chores.Release(1)
+		if err := do(c.life); err != nil {
+			c.opt.Logger.Debug("could not "+what, "path", path, "error", err)
+		}
+	}()
+}

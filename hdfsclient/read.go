@@ -1,0 +1,203 @@
+package hdfsclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/erasure"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/kms"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/store"
+)
+
+var (
+	errRejected = errors.New("the bytes failed the caller's check")
+	errPastEnd  = fmt.Errorf("%w: the file ends too early", store.ErrDamaged)
+)
+
+// replicaError says why no replica of a block gave the right bytes.
+type replicaError struct {
+	block  int64
+	causes joined // one for each replica
+}
+
+func (e *replicaError) Error() string {
+	if len(e.causes) == 0 {
+		return fmt.Sprintf("no live DataNode has block %d", e.block)
+	}
+	return fmt.Sprintf("block %d: %s", e.block, e.causes.Error())
+}
+
+func (e *replicaError) Unwrap() []error { return e.causes }
+
+func (e *replicaError) allAnswered() bool {
+	for _, err := range e.causes {
+		if !errors.Is(err, errRejected) && !errors.Is(err, datanode.ErrChecksum) && !errors.Is(err, datanode.ErrMissing) {
+			return false
+		}
+	}
+	return len(e.causes) > 0
+}
+
+// read fills p from a file. Locations go stale and tokens lapse, so no failure counts until it recurs with fresh ones.
+func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good func([]byte) bool) (err error) {
+	end := off + int64(len(p))
+	if off < 0 || end < 0 {
+		return syscall.EINVAL
+	}
+	for attempt := range 2 {
+		if attempt > 0 || f.layout.Load() == nil || end > f.known.Load() {
+			if err := c.refresh(ctx, f, end); err != nil {
+				return err
+			}
+		}
+		if err = c.readLayout(ctx, f, f.layout.Load(), p, off, good); err == nil {
+			return nil
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if errors.Is(err, datanode.ErrUnrecovered) {
+			if err := c.awaitClosed(ctx, f.path, true); err != nil {
+				return err
+			}
+		}
+	}
+	return c.verdict(ctx, f, err)
+}
+
+// refresh locates a file that must reach at least to end.
+func (c *Client) refresh(ctx context.Context, f *file, end int64) error {
+	if end <= f.known.Load() {
+		_, err := c.locate(ctx, f)
+		return err
+	}
+	length, err := c.measure(ctx, f, end)
+	if f.reached(length); err == nil && length < end {
+		return errPastEnd
+	}
+	return err
+}
+
+// verdict calls a failure damage only if no replica is left unheard, as one on a dead DataNode would be.
+func (c *Client) verdict(ctx context.Context, f *file, cause error) error {
+	failed, ok := cause.(*replicaError) //nolint:errorlint // one inside a failure of erasure coding is about a single unit
+	if !ok || !failed.allAnswered() {
+		return cause
+	}
+	info, err := c.stat(ctx, f.path)
+	if err != nil {
+		return err
+	}
+	if len(failed.causes) < info.Replication {
+		dead, err := c.report(ctx, wire.ReportDead)
+		if len(dead) > 0 {
+			return fmt.Errorf("%w; a dead DataNode may have a good replica", cause)
+		}
+		if err != nil && !errors.Is(err, syscall.EACCES) && !errors.Is(err, syscall.EPERM) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: %w", store.ErrDamaged, cause)
+}
+
+func (c *Client) readLayout(ctx context.Context, f *file, l *layout, p []byte, off int64, good func([]byte) bool) error {
+	if e, room := l.find(off); room >= int64(len(p)) && e != nil && l.policy == nil {
+		return c.readBlock(ctx, f, &e.Block, blockRead{p, off - e.offset, l.cipher, e.offset, good})
+	}
+	// The caller cannot judge a part of the range, so HDFS's checksums choose among the replicas of each.
+	for rest, at := p, off; len(rest) > 0; {
+		e, room := l.find(at)
+		if room <= 0 {
+			return errPastEnd
+		}
+		part := rest[:min(room, int64(len(rest)))]
+		if err := c.readExtent(ctx, f, l.policy, e, part, at-e.offset); err != nil {
+			return err
+		}
+		rest, at = rest[len(part):], at+int64(len(part))
+	}
+	if l.cipher.Apply(p, off); good != nil && !good(p) {
+		return fmt.Errorf("%w: %w", store.ErrDamaged, errRejected)
+	}
+	return nil
+}
+
+func (c *Client) readExtent(ctx context.Context, f *file, policy *erasure.Policy, e *extent, p []byte, off int64) error {
+	if policy == nil {
+		return c.readBlock(ctx, f, &e.Block, blockRead{p: p, off: off})
+	}
+	// To rebuild a unit is quicker than to wait for a DataNode that has just failed, so that comes first.
+	read := func(spareDoubtful bool) error {
+		return policy.Read(func(unit int, p []byte, off int64) error {
+			if b := &e.units[unit]; !spareDoubtful || !b.Doubtful() {
+				return c.readBlock(ctx, f, b, blockRead{p: p, off: off})
+			}
+			return errors.New("a DataNode that failed lately")
+		}, e.Size, p, off)
+	}
+	if read(true) == nil {
+		return nil
+	}
+	return read(false)
+}
+
+// blockRead is a range of one block.
+type blockRead struct {
+	p      []byte
+	off    int64
+	cipher *kms.Cipher
+	base   int64             // the block's offset in the file
+	good   func([]byte) bool // if set, in place of HDFS's checksums
+}
+
+func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r blockRead) error {
+	if len(r.p) == 0 {
+		return nil
+	}
+	var causes joined
+	var wrong []*datanode.Node
+	for _, n := range b.Replicas() {
+		err := n.Read(ctx, b, r.p, r.off, r.good == nil)
+		if err == nil {
+			if r.cipher.Apply(r.p, r.base+r.off); r.good != nil && !r.good(r.p) {
+				err = fmt.Errorf("DataNode %s: %w", n.Addr, errRejected)
+			}
+		}
+		switch {
+		case err == nil:
+			for _, n := range wrong {
+				c.reportDamage(f, b, n, r.off, len(r.p))
+			}
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case errors.Is(err, errRejected) || errors.Is(err, datanode.ErrChecksum):
+			wrong = append(wrong, n)
+		}
+		causes = append(causes, err)
+	}
+	return &replicaError{b.ID, causes}
+}
+
+// reportDamage has the NameNode replace a replica for which another stood in, if HDFS's own checksums condemn it.
+func (c *Client) reportDamage(f *file, b *datanode.Block, n *datanode.Node, off int64, size int) {
+	c.chore("report a damaged replica", f.path, func(ctx context.Context) error {
+		if err := n.Read(ctx, b, make([]byte, min(size, maxRecheck)), off, true); !errors.Is(err, datanode.ErrChecksum) {
+			return err
+		}
+		c.opt.Logger.Warn("a replica is damaged; another was used", "path", f.path, "block", b.ID, "datanode", n.Addr)
+		bad := wire.LocatedBlock{Block: b.ExtendedBlock, Nodes: datanode.Infos([]*datanode.Node{n})}
+		if err := c.ask(ctx, "reportBadBlocks", &wire.BadBlocksRequest{Blocks: []wire.LocatedBlock{bad}}, nil); err != nil {
+			return err
+		}
+		_, err := c.locate(ctx, f)
+		return err
+	})
+}
+
+// maxRecheck bounds the memory of a report. Damage further into a read is left to the DataNode's own scanner.
+const maxRecheck = 4 << 20

@@ -1,0 +1,96 @@
+package hdfsclient
+
+import (
+	"context"
+	"errors"
+	"io"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
+	"github.com/hdfslun/hdfslun/internal/store"
+)
+
+// Reader reads one version of a file. It holds no resources, and is safe for concurrent use.
+type Reader struct {
+	client *Client
+	name   string
+	info   FileInfo
+	file   file
+}
+
+// Open pins the file that a path names now, at its length now, with the flushed bytes of an open one. The reader
+// follows it through renames. Once it is deleted or replaced, a read gives that version's bytes or ESTALE.
+func (c *Client) Open(ctx context.Context, path string) (*Reader, error) {
+	var r *Reader
+	err := on("open", path, func() (err error) {
+		for range 3 { // the file may be replaced between the two calls
+			if r, err = c.open(ctx, path); !errors.Is(err, syscall.ESTALE) {
+				break
+			}
+		}
+		return err
+	})
+	return r, err
+}
+
+func (c *Client) open(ctx context.Context, path string) (*Reader, error) {
+	info, err := c.stat(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	r := &Reader{client: c, name: path, info: info, file: file{path: PathOf(info.ID), pinned: true}}
+	if strings.Contains(path, "/.snapshot/") || strings.HasPrefix(path, "/.reserved/raw/") {
+		r.file.path = path // the ID would name the present, decrypted file
+	}
+	if r.info.Size, err = c.measure(ctx, &r.file, 0); err != nil {
+		return nil, staleIfGone(err)
+	}
+	r.file.reached(r.info.Size)
+	return r, nil
+}
+
+func staleIfGone(err error) error {
+	if errors.Is(err, syscall.ENOENT) {
+		return syscall.ESTALE
+	}
+	return err
+}
+
+// Info describes the file as it was opened, with its true length.
+func (r *Reader) Info() FileInfo { return r.info }
+
+// Size returns the length at which the file was opened.
+func (r *Reader) Size() int64 { return r.info.Size }
+
+// ReadAt is that of io.ReaderAt, with checksums verified. While no replica can be reached it keeps trying, for half
+// of Options.Timeout.
+func (r *Reader) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	if off < 0 {
+		return 0, pathError("read", r.name, syscall.EINVAL)
+	}
+	n := int(max(0, min(int64(len(p)), r.info.Size-off)))
+	if n > 0 {
+		if err := r.fill(ctx, p[:n], off); err != nil {
+			return 0, pathError("read", r.name, staleIfGone(err))
+		}
+	}
+	if n < len(p) {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+func (r *Reader) fill(ctx context.Context, p []byte, off int64) error {
+	deadline := time.Now().Add(r.client.opt.Timeout / 2)
+	for pause := (rpc.Backoff{Next: 100 * time.Millisecond, Max: time.Second}); ; {
+		err := r.client.read(ctx, &r.file, p, off, nil)
+		if err == nil || !errors.As(err, new(*replicaError)) || errors.Is(err, store.ErrDamaged) {
+			return err
+		}
+		if !pause.Wait(ctx, deadline) {
+			return orEnded(ctx, err)
+		}
+	}
+}

@@ -1,0 +1,186 @@
+package hdfsclient
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"path"
+	"syscall"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/store"
+)
+
+const (
+	// A LUN's files are a disk's contents, which other users of the cluster have no business reading.
+	treeFileMode = 0o640
+	treeDirMode  = 0o750
+
+	maxBlockSize = 2 << 30
+)
+
+// tree is a store.Tree in an HDFS directory.
+type tree struct {
+	client *Client
+	root   string
+	cache  *fileCache
+}
+
+var _ store.Tree = (*tree)(nil)
+
+// Tree returns the store.Tree under an absolute path. It makes no call.
+func (c *Client) Tree(root string) store.Tree {
+	return &tree{client: c, root: path.Clean(root), cache: newFileCache()}
+}
+
+// path returns a name's place in HDFS. For a name that would leave the root, it is one that every call refuses.
+func (t *tree) path(name string) string {
+	if name != "" && !fs.ValidPath(name) {
+		return t.root + "/" + name
+	}
+	return path.Join(t.root, name)
+}
+
+// storeError keeps an errno from saying more than the store's contract lets it: to a disk, EROFS would mean a
+// write-protected medium, where safe mode is a passing illness.
+func storeError(err error) error {
+	if errors.Is(err, syscall.EROFS) {
+		return errors.New(err.Error())
+	}
+	return err
+}
+
+func (t *tree) Create(ctx context.Context, name string, opt store.CreateOptions) (store.Writer, error) {
+	create := CreateOptions{Mode: treeFileMode, BlockSize: t.blockSize(opt.MaxSize)}
+	w, err := t.client.Create(ctx, t.path(name), create)
+	if opt.Parents && errors.Is(err, fs.ErrNotExist) {
+		if err = t.mkdirAll(ctx, path.Dir(name)); err == nil {
+			w, err = t.client.Create(ctx, t.path(name), create)
+		}
+	}
+	if err != nil {
+		return nil, storeError(err)
+	}
+	w.resilient = false
+	f := &file{path: w.name}
+	t.cache.put(name, f)
+	return &treeWriter{w, f}, nil
+}
+
+// blockSize makes the file one block, and no larger a one than needed: a quota is charged for all of an open block.
+func (t *tree) blockSize(maxSize int64) int64 {
+	if maxSize <= 0 {
+		maxSize = 1
+	}
+	chunk := int64(t.client.defaults.BytesPerChecksum)
+	size := max(min(maxSize, maxBlockSize), cmp.Or(t.client.settings.minBlockSize, defaultMinBlockSize))
+	return (size + chunk - 1) / chunk * chunk
+}
+
+// mkdirAll goes one directory at a time, because the NameNode's own way would also bring back a root that is gone.
+func (t *tree) mkdirAll(ctx context.Context, dir string) error {
+	if dir == "." {
+		return nil
+	}
+	err := t.Mkdir(ctx, dir)
+	if errors.Is(err, fs.ErrNotExist) && path.Dir(dir) != "." {
+		if err = t.mkdirAll(ctx, path.Dir(dir)); err == nil {
+			err = t.Mkdir(ctx, dir)
+		}
+	}
+	return err
+}
+
+func (t *tree) Mkdir(ctx context.Context, dir string) error {
+	return storeError(t.client.Mkdir(ctx, t.path(dir), treeDirMode))
+}
+
+// withFile runs an operation on a file's cache entry, which stays only while the file does.
+func (t *tree) withFile(op, name string, do func(*file) error) error {
+	f, cached := t.cache.get(name)
+	if !cached {
+		if f = (&file{path: t.path(name)}); !validPath(f.path) || name == "" {
+			return pathError(op, f.path, syscall.EINVAL)
+		}
+	}
+	err := do(f)
+	if errors.Is(err, fs.ErrNotExist) {
+		t.cache.drop(name)
+	} else if !cached && f.layout.Load() != nil {
+		t.cache.put(name, f)
+	}
+	return storeError(pathError(op, f.path, err))
+}
+
+func (t *tree) ReadAt(ctx context.Context, name string, p []byte, off int64, good func([]byte) bool) error {
+	return t.withFile("read", name, func(f *file) error { return t.client.read(ctx, f, p, off, good) })
+}
+
+func (t *tree) Length(ctx context.Context, name string) (length int64, err error) {
+	err = t.withFile("measure", name, func(f *file) (err error) {
+		length, err = t.client.measure(ctx, f, 0)
+		f.reached(length)
+		return err
+	})
+	return length, err
+}
+
+func (t *tree) Release(ctx context.Context, name string) error {
+	_, err := t.client.RecoverLease(ctx, t.path(name))
+	return storeError(err)
+}
+
+func entryOf(info FileInfo) store.Entry {
+	return store.Entry{Name: info.Name, Size: info.Size, IsDir: info.IsDir(), ModTime: info.ModTime}
+}
+
+func (t *tree) Stat(ctx context.Context, name string) (store.Entry, error) {
+	info, err := t.client.Stat(ctx, t.path(name))
+	return entryOf(info), storeError(err)
+}
+
+func (t *tree) List(ctx context.Context, dir string) (entries []store.Entry, err error) {
+	for after, more := "", true; more; {
+		var page []FileInfo
+		if page, more, err = t.client.List(ctx, t.path(dir), after); err != nil {
+			return nil, storeError(err)
+		}
+		for _, info := range page {
+			entries, after = append(entries, entryOf(info)), info.Name
+		}
+	}
+	return entries, nil
+}
+
+func (t *tree) Remove(ctx context.Context, name string) error {
+	defer t.cache.drop(name)
+	return storeError(t.client.RemoveAll(ctx, t.path(name)))
+}
+
+// Prune looks first, because the NameNode's delete would take a file of that name too.
+func (t *tree) Prune(ctx context.Context, dir string) error {
+	info, err := t.client.Stat(ctx, t.path(dir))
+	if err == nil && info.IsDir() && info.Children == 0 {
+		err = t.client.Remove(ctx, t.path(dir))
+	}
+	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTEMPTY) {
+		return nil
+	}
+	return storeError(err)
+}
+
+func (t *tree) Rename(ctx context.Context, from, to string) error {
+	defer t.cache.drop(from)
+	defer t.cache.drop(to)
+	return storeError(t.client.Rename(ctx, t.path(from), t.path(to)))
+}
+
+func (t *tree) SetModTime(ctx context.Context, name string, when time.Time) error {
+	return storeError(t.client.Chtimes(ctx, t.path(name), time.Time{}, when))
+}
+
+func (t *tree) Space(ctx context.Context) (store.Space, error) {
+	space, err := t.client.Space(ctx, t.root)
+	return store.Space{Total: space.Total, Free: space.Free}, storeError(err)
+}
