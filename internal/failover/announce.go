@@ -25,6 +25,9 @@ func (e *Election) announce(ctx context.Context) {
 			lag = self.Lag
 		}
 		self.Lag = lag
+		if _, service, _ := e.state(); service != nil {
+			self.Stalled = service.StalledFor() > max(maxStall, e.gateway.maxSilence)
+		}
 		e.roster.publish(self)
 		e.watchPeers(probes, slices.DeleteFunc(slices.Clone(j.members), func(m Member) bool { return !m.related(self) }))
 		if now := e.standing(j); !reflect.DeepEqual(now, told) {

@@ -145,12 +145,9 @@ func (e *Election) state() (Member, Service, Follower) {
 	e.mu.Lock()
 	self, service, follower, blind := e.self, e.service, e.follower, e.blind
 	e.mu.Unlock()
-	switch {
-	case service != nil:
-		self.Stalled = service.StalledFor() > max(maxStall, e.gateway.maxSilence)
-	case follower != nil:
+	if follower != nil {
 		self.Lag = follower.Lag()
-	case self.Role == Standby:
+	} else if self.Role == Standby {
 		self.Lag = time.Since(blind)
 	}
 	return self, service, follower

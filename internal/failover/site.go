@@ -25,7 +25,7 @@ type Site interface {
 type Service interface {
 	// Epochs has the epoch of each LUN that it owns, by the LUN's id.
 	Epochs() map[string]uint64
-	// StalledFor is how long requests have been waiting for the store.
+	// StalledFor is how long writes have been waiting for the store. Only one goroutine calls it.
 	StalledFor() time.Duration
 	// Fenced reports whether any of the LUNs has another owner now.
 	Fenced() bool
