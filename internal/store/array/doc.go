@@ -22,7 +22,7 @@
 // Dropping a register accepts a tombstone. Only once all members have it is the register forgotten: first each member
 // is set to have accepted nothing, and when all are, their states are removed. No delayed call can then bring back an
 // old version, because every promise and every acceptance is a rename from a name that is never used again, and that
-// was read before its round's first promise. The one step that has no such name creates an empty state, which says
+// existed before its round's first promise. The one step that has no such name creates an empty state, which says
 // no more than its absence does.
 //
 // # Members

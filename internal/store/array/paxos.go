@@ -136,7 +136,7 @@ func (a *Array) prepare(ctx context.Context, key string, views []view) (promised
 	isAbsent := func(v view) bool { return v.value.absent() }
 	var noRoom error
 	if absent := slices.DeleteFunc(slices.Clone(views), func(v view) bool { return !isAbsent(v) }); len(absent) > 0 {
-		// The new states are read again with all the others, as the package comment requires.
+		// An absent acceptor cannot promise: it may be one that has just forgotten the register.
 		need := max(1, a.majority()-(len(views)-len(absent)))
 		_, noRoom = a.step(ctx, key, absent, need, nil, func(acceptor) register.State { return register.State{Version: none.Next(0)} })
 		if views, err = a.read(ctx, key); err != nil {
