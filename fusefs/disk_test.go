@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/hdfslun/hdfslun/internal/testseed"
 )
 
 // memDisk is a Disk in memory, on which a block of zeros counts as unmapped.
@@ -54,7 +56,9 @@ func (d *memDisk) Unmap(_ context.Context, off, length int64) error {
 func (d *memDisk) Flush(context.Context) error { return d.locked(func() { d.flushes++ }) }
 
 func (d *memDisk) Extent(_ context.Context, off, limit int64) (length int64, mapped bool, err error) {
-	err = d.locked(func() { mapped = slices.Max(d.data[off-off%blockSize:][:blockSize]) != 0 })
+	err = d.locked(func() {
+		mapped = slices.Max(d.data[off-off%blockSize:min(off-off%blockSize+blockSize, int64(len(d.data)))]) != 0
+	})
 	return min(blockSize-off%blockSize, limit), mapped, err
 }
 
@@ -76,7 +80,7 @@ func mountDisk(t *testing.T, size int) (*FS, *memDisk, string) {
 func TestDiskFileAgreesWithTheDisksOtherUsers(t *testing.T) {
 	const size = 4 << 20
 	_, d, name := mountDisk(t, size)
-	file, r, want := open(t, name, os.O_RDWR), seeded(t), make([]byte, size)
+	file, r, want := open(t, name, os.O_RDWR), testseed.Rand(t), make([]byte, size)
 	for range 400 {
 		off := r.IntN(size)
 		p := noise(r, 1+r.IntN(min(size-off, 1<<r.IntN(22))))

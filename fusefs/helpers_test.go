@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"strconv"
 	"testing"
 	"time"
 )
@@ -93,15 +92,6 @@ func sh(t testing.TB, dir, script string) string {
 		t.Fatalf("%s\n%v: %s", script, err, out)
 	}
 	return string(out)
-}
-
-func seeded(t testing.TB) *rand.Rand {
-	seed, err := strconv.ParseUint(os.Getenv("HDFSLUN_SEED"), 10, 64)
-	if err != nil {
-		seed = rand.Uint64()
-	}
-	t.Logf("HDFSLUN_SEED=%d", seed)
-	return rand.New(rand.NewPCG(seed, 0))
 }
 
 func noise(r *rand.Rand, n int) []byte {

@@ -51,7 +51,11 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 	}
 	opt.Logger = cmp.Or(opt.Logger, slog.New(slog.DiscardHandler))
 	f := &FS{dir: dir, disks: newDiskLayer(opt.Logger), done: make(chan struct{})}
-	f.below = newBareRoot(f.disks)
+	if opt.HDFS == nil {
+		f.below = newBareRoot(f.disks)
+	} else if f.below, err = newTree(ctx, opt, f.disks); err != nil {
+		return nil, err
+	}
 	f.disks.RawFileSystem = f.below
 
 	if f.server, err = fuse.NewServer(f.disks, dir, kernelOptions(opt)); err != nil {

@@ -3,6 +3,8 @@ package fusefs
 import (
 	"log/slog"
 	"time"
+
+	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
 // Defaults for the zero values of Options.
@@ -15,6 +17,8 @@ const (
 
 // Options describes a mount. The zero value shows disks alone, to the user who mounts.
 type Options struct {
+	// HDFS is the cluster to show, or nil for none. The caller closes it, after Unmount.
+	HDFS *hdfsclient.Client
 	// Root is the HDFS directory to show. It must exist. The default is the client's root.
 	Root string
 	// Source is the name that df and /proc/mounts show.
@@ -40,7 +44,7 @@ type Options struct {
 
 	// StagingDir holds overwrites until they are uploaded. The default is $TMPDIR, or else /var/tmp.
 	StagingDir string
-	// StagingLimit bounds the bytes in StagingDir. The default is 16 GiB.
+	// StagingLimit bounds the bytes in StagingDir: 16 GiB if zero, none if negative.
 	StagingLimit int64
 
 	// MaxBackground bounds the kernel's asynchronous requests. The default is 64.

@@ -1,0 +1,152 @@
+package fusefs
+
+import (
+	"errors"
+	"io/fs"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/hdfslun/hdfslun/hdfsclient"
+)
+
+func (t *tree) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	return t.serve(in, func(u user, dir *node) (err error) {
+		n := t.recall(dir, name, u.uid)
+		if n == nil {
+			if n, err = t.lookup(u, dir, name, in.Pid); err != nil {
+				return err
+			}
+		} else {
+			t.keepForRetry(in.Pid, n)
+		}
+		t.entry(n, out)
+		return nil
+	})
+}
+
+func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error) {
+	t.names.RLock()
+	defer t.names.RUnlock()
+	file, err := t.path(dir, name)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkName(file); errors.Is(err, syscall.EINVAL) {
+		return nil, syscall.ENOENT
+	} else if err != nil {
+		return nil, err
+	}
+	s := sighting{path: file, uid: u.uid, asked: time.Now()}
+	if s.info, err = u.Stat(t.ctx, file); err == nil && mayBeLink(s.info) {
+		s.target, err = t.readTarget(u, file, s.info)
+	}
+	if isMissing(err) {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if n := dir.children[name]; n != nil && s.asked.After(n.changed) {
+			n.detach(lost)
+		}
+		return nil, syscall.ENOENT
+	} else if err != nil {
+		return nil, err
+	}
+	n := t.observe(dir, s)
+	t.keepForRetry(pid, n)
+	return n, nil
+}
+
+// make gives a new name to the kernel. create makes it in HDFS, and fills in what it made.
+func (t *tree) make(u user, dir *node, name string, out *fuse.EntryOut, create func(*sighting) error) error {
+	t.names.RLock()
+	defer t.names.RUnlock()
+	file, err := t.pathToChange(dir, name)
+	if err != nil {
+		return err
+	}
+	s := sighting{path: file, uid: u.uid}
+	if err := create(&s); err != nil {
+		return err
+	}
+	t.change(dir, nil)
+	s.asked = time.Now()
+	n := t.observe(dir, s)
+	t.change(n, func() { n.fetched = s.asked })
+	t.entry(n, out)
+	return nil
+}
+
+func (t *tree) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return t.serve(&in.InHeader, func(u user, dir *node) error {
+		// HDFS accepts a directory that exists, but the kernel has just found the name free.
+		return t.make(u, dir, name, out, func(s *sighting) (err error) {
+			if err = u.Mkdir(t.ctx, s.path, hdfsMode(in.Mode)); err == nil {
+				s.info, err = u.Stat(t.ctx, s.path)
+			}
+			return err
+		})
+	})
+}
+
+func (t *tree) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	if in.Mode&syscall.S_IFMT != syscall.S_IFREG {
+		return fuse.EPERM // mknod(2)'s word for a kind of file that the file system lacks
+	}
+	return t.serve(&in.InHeader, func(u user, dir *node) error {
+		return t.make(u, dir, name, out, func(s *sighting) error { return t.putFile(u, s, hdfsMode(in.Mode), "") })
+	})
+}
+
+// putFile makes a whole small file, or none.
+func (t *tree) putFile(u user, s *sighting, mode fs.FileMode, text string) error {
+	w, err := u.Create(t.ctx, s.path, hdfsclient.CreateOptions{Mode: mode})
+	if err != nil {
+		return err
+	}
+	if err = w.Write(t.ctx, []byte(text)); err == nil {
+		err = w.Close(t.ctx)
+	}
+	if err != nil {
+		t.discard(u, w)
+		return err
+	}
+	s.info, err = u.Stat(t.ctx, s.path)
+	return err
+}
+
+// discard removes a file that was not written to its end.
+func (t *tree) discard(u user, w *hdfsclient.Writer) {
+	t.removeByID(u, w.Info().ID)
+	w.Abort()
+}
+
+func (t *tree) removeByID(u user, id uint64) {
+	if err := u.Remove(t.ctx, hdfsclient.PathOf(id)); err != nil && !isMissing(err) {
+		t.opt.Logger.Warn("a temporary file stays in HDFS for now", "error", err)
+	}
+}
+
+func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	return t.serve(&in.InHeader, func(u user, dir *node) error {
+		var w *hdfsclient.Writer
+		err := t.make(u, dir, name, &out.EntryOut, func(s *sighting) (err error) {
+			if w, err = u.Create(t.ctx, s.path, hdfsclient.CreateOptions{Mode: hdfsMode(in.Mode)}); err == nil {
+				s.info = w.Info()
+			}
+			return err
+		})
+		if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
+			return syscall.ESTALE // another client was quicker: the kernel will look again, and open that file
+		} else if err != nil {
+			return err
+		}
+		c := t.lock(t.node(out.NodeId))
+		defer c.unlock()
+		c.user, c.stream = u, w
+		c.touch(0)
+		c.newHandle(u, in.Pid, in.Flags, &out.OpenOut).wrote = true
+		out.SetAttrTimeout(0)
+		return nil
+	})
+}

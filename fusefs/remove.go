@@ -1,0 +1,224 @@
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/hdfslun/hdfslun/hdfsclient"
+)
+
+// HDFS frees a file's blocks as soon as it has no name, so one that is still open is first copied to the staging area.
+const (
+	// copyOnUnlink is the size up to which an unlink does that. A larger file gets a hidden name.
+	copyOnUnlink = 8 << 20
+	// copyOnReplace is the same for a file that is renamed over. It cannot be moved aside first, for a crash would
+	// leave the name with neither version; so the handles of a larger one go stale.
+	copyOnReplace = 1 << 30
+)
+
+// doomed returns the locked content of the file that is about to lose a name, or nil if the kernel has no such file.
+func (t *tree) doomed(dir *node, name string) *content {
+	if n := t.child(dir, name); n != nil {
+		return t.lock(n)
+	}
+	return nil
+}
+
+// pathToRemove returns the path of a name that may be taken away.
+func (t *tree) pathToRemove(dir *node, name string) (string, error) {
+	file, err := t.pathToChange(dir, name)
+	if err != nil {
+		return "", err
+	}
+	return file, t.checkProtected(file)
+}
+
+// removed records that a name is gone.
+func (t *tree) removed(dir *node, name string) {
+	t.change(dir, func() {
+		if n := dir.children[name]; n != nil {
+			n.detach(unlinked)
+		}
+	})
+}
+
+func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return t.serve(in, func(u user, dir *node) error {
+		hide := false
+		c := t.doomed(dir, name)
+		if c != nil {
+			defer c.unlock()
+			hide = !c.preserve(u, copyOnUnlink)
+		}
+		t.names.Lock()
+		defer t.names.Unlock()
+		file, err := t.pathToRemove(dir, name)
+		switch {
+		case err != nil:
+		case t.usesTrash(u, file):
+			err = t.moveToTrash(u, file)
+		case hide:
+			err = c.hide(u, file)
+		default:
+			err = u.Remove(t.ctx, file)
+		}
+		if err == nil {
+			t.removed(dir, name)
+		}
+		return err
+	})
+}
+
+// preserve lets the handles of a file outlive its name. It reports false if they still need the stored file.
+func (c *content) preserve(u user, limit int64) bool {
+	info, _ := c.tree.state(c.node)
+	if !c.shared() || info.IsDir() || c.node.target != "" {
+		return true
+	}
+	if c.stream != nil && c.settle() != nil {
+		return true // its handles have failed
+	}
+	for h := range c.handles {
+		u = h.user // who may have rights to the file that the remover lacks
+	}
+	if c.stage == nil && c.startStage(u, true) != nil {
+		return false
+	}
+	return c.stage.Size() <= limit && c.stage.Absorb(c.tree.ctx) == nil
+}
+
+// hide gives the file a hidden name until its last handle is closed.
+func (c *content) hide(u user, file string) error {
+	if err := u.Rename(c.tree.ctx, file, path.Join(path.Dir(file), hiddenName())); err != nil {
+		return err
+	}
+	c.hiddenBy = &u
+	return nil
+}
+
+func (t *tree) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return t.serve(in, func(u user, dir *node) error {
+		t.names.Lock()
+		defer t.names.Unlock()
+		file, err := t.pathToRemove(dir, name)
+		if err != nil {
+			return err
+		}
+		if t.usesTrash(u, file) {
+			// The files that were in it have made its likeness in the trash already, unless there were none.
+			if err = t.vacate(u, file); err == nil {
+				_, err = t.trashDir(u, file)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		if err := t.whenVacated(u, file, func() error { return u.Remove(t.ctx, file) }); err != nil {
+			return err
+		}
+		t.removed(dir, name)
+		return nil
+	})
+}
+
+// whenVacated makes a call that needs an empty directory, if need be once more without its hidden files.
+func (t *tree) whenVacated(u user, dir string, call func() error) error {
+	err := call()
+	if errors.Is(err, syscall.ENOTEMPTY) && t.vacate(u, dir) == nil {
+		return call()
+	}
+	return err
+}
+
+func trashOf(u user) string { return path.Join("/user", u.User(), ".Trash") }
+
+func (t *tree) usesTrash(u user, file string) bool {
+	return t.opt.Trash && !strings.HasPrefix(trashOf(u)+"/", file+"/") && !strings.HasPrefix(file, trashOf(u)+"/")
+}
+
+// trashDir makes the directory that stands for dir in the user's trash.
+func (t *tree) trashDir(u user, dir string) (string, error) {
+	likeness := path.Join(trashOf(u), "Current", dir)
+	err := u.MkdirAll(t.ctx, likeness, 0o700)
+	if errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.EEXIST) { // a file of that name was deleted earlier
+		likeness = path.Join(trashOf(u), "Current", strconv.FormatInt(time.Now().Unix(), 10), dir)
+		err = u.MkdirAll(t.ctx, likeness, 0o700)
+	}
+	return likeness, trashError(err)
+}
+
+func (t *tree) moveToTrash(u user, file string) error {
+	dir, err := t.trashDir(u, path.Dir(file))
+	if err != nil {
+		return err
+	}
+	name := path.Base(file)
+	for _, suffix := range []string{"", ".1", ".2", ".3", "." + strconv.FormatInt(time.Now().UnixMicro(), 10)} {
+		stem := strings.ToValidUTF8(name[:min(len(name), maxName-len(suffix))], "")
+		if err = u.Rename(t.ctx, file, path.Join(dir, stem+suffix)); !errors.Is(err, syscall.EEXIST) {
+			break
+		}
+	}
+	return err
+}
+
+// trashError keeps a trash that cannot be made from looking like a file that is gone, which rm -f would pass over.
+func trashError(err error) error {
+	if isMissing(err) {
+		return fmt.Errorf("make the trash: %s: %w", err.Error(), syscall.EACCES)
+	}
+	return err
+}
+
+func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
+		return fuse.EINVAL
+	}
+	return t.serve(&in.InHeader, func(u user, oldDir *node) error {
+		newDir, n := t.node(in.Newdir), t.child(oldDir, oldName)
+		if newDir == nil || n == nil {
+			return syscall.ESTALE
+		}
+		if info, _ := t.state(n); info.IsDir() {
+			if err := t.onPath(n, func(dir string) error { return t.checkHoldsNoStore(u, dir) }); err != nil {
+				return err
+			}
+		}
+		if c := t.doomed(newDir, newName); c != nil {
+			defer c.unlock()
+			c.preserve(u, copyOnReplace)
+		}
+		t.names.Lock()
+		defer t.names.Unlock()
+		move := (*hdfsclient.Client).Replace
+		if in.Flags != 0 {
+			move = (*hdfsclient.Client).Rename
+		}
+		from, err := t.pathToRemove(oldDir, oldName)
+		if err != nil {
+			return err
+		}
+		to, err := t.pathToRemove(newDir, newName)
+		if err != nil {
+			return err
+		}
+		if err := t.whenVacated(u, to, func() error { return move(u.Client, t.ctx, from, to) }); err != nil {
+			return err
+		}
+		t.removed(newDir, newName)
+		t.change(oldDir, func() {
+			n.detach(linked)
+			n.attach(newDir, newName)
+			n.visits, n.changed = nil, time.Now()
+		})
+		return nil
+	})
+}

@@ -1,0 +1,205 @@
+package fusefs
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"path"
+	"syscall"
+	"time"
+
+	"github.com/hdfslun/hdfslun/hdfsclient"
+)
+
+// spare is the hidden file that will replace a staged one. It is made at the first change, for making it and giving it
+// the old file's attributes is the one sure way to learn whether HDFS lets this user replace the file.
+type spare struct {
+	*hdfsclient.Writer
+	path   string // where it was made
+	made   time.Time
+	info   hdfsclient.FileInfo // as it is now
+	xattrs map[string][]byte
+	// original is the version that the changes were made to.
+	original version
+}
+
+var errChangedElsewhere = fmt.Errorf("another HDFS client changed the file meanwhile: %w", syscall.ESTALE)
+
+// notReplaceable reports a refusal as EPERM: the user may write the file, but not in the only way that HDFS offers.
+func notReplaceable(err error) error {
+	if errors.Is(err, syscall.EACCES) {
+		return syscall.EPERM
+	}
+	return err
+}
+
+func (c *content) makeSpare() error {
+	t, u := c.tree, c.user
+	t.mu.Lock()
+	dir := c.node.parent
+	sweep := dir != nil && !dir.swept
+	if sweep {
+		dir.swept = true
+	}
+	t.mu.Unlock()
+
+	var old hdfsclient.FileInfo
+	err := t.onPath(c.node, func(file string) (err error) {
+		if sweep {
+			t.sweep(u, path.Dir(file))
+		}
+		if old, err = u.Stat(t.ctx, file); err != nil {
+			return err
+		} else if old.ID != c.id() {
+			return errChangedElsewhere
+		}
+		opt := hdfsclient.CreateOptions{Mode: 0o600}
+		if !old.ErasureCoded {
+			opt.Replication, opt.BlockSize = old.Replication, old.BlockSize
+		}
+		hidden := path.Join(path.Dir(file), hiddenName())
+		w, err := u.Create(t.ctx, hidden, opt)
+		if err == nil {
+			c.spare = &spare{Writer: w, path: hidden, made: time.Now(), info: w.Info(),
+				original: version{id: old.ID, size: old.Size}}
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err = c.copyAttributes(old); err != nil {
+		c.dropSpare()
+	}
+	return err
+}
+
+func (c *content) dropSpare() {
+	if c.spare != nil {
+		c.tree.discard(c.user, c.spare.Writer)
+		c.spare = nil
+	}
+}
+
+// copyAttributes gives the spare all of old's attributes but its permissions, which may forbid these very calls.
+func (c *content) copyAttributes(old hdfsclient.FileInfo) error {
+	ctx, u, s := c.tree.ctx, c.user, c.spare
+	file := hdfsclient.PathOf(s.info.ID)
+	if old.Owner != s.info.Owner || old.Group != s.info.Group {
+		if err := u.Chown(ctx, file, old.Owner, old.Group); err != nil {
+			return err
+		}
+		s.info.Owner, s.info.Group = old.Owner, old.Group
+	}
+	if !old.ErasureCoded && old.Replication != s.info.Replication {
+		if err := u.SetReplication(ctx, file, old.Replication); err != nil {
+			return err
+		}
+		s.info.Replication = old.Replication
+	}
+	if old.StoragePolicy != 0 && old.StoragePolicy != s.info.StoragePolicy {
+		if err := u.SetStoragePolicy(ctx, file, old.StoragePolicy); err != nil {
+			return err
+		}
+		s.info.StoragePolicy = old.StoragePolicy
+	}
+	return c.copyXAttrs(old)
+}
+
+func (c *content) copyXAttrs(old hdfsclient.FileInfo) error {
+	ctx, u, s := c.tree.ctx, c.user, c.spare
+	file := hdfsclient.PathOf(s.info.ID)
+	var xattrs map[string][]byte
+	err := c.tree.asOwner(u, old.ID, func() (err error) {
+		xattrs, err = u.XAttrs(ctx, hdfsclient.PathOf(old.ID))
+		return err
+	})
+	if err != nil && !errors.Is(err, syscall.EOPNOTSUPP) {
+		return err
+	}
+	for name := range s.xattrs {
+		if _, kept := xattrs[name]; !kept && isStoredXAttr(name) {
+			if err := u.RemoveXAttr(ctx, file, name); err != nil {
+				return err
+			}
+		}
+	}
+	for name, value := range xattrs {
+		if copied, ok := s.xattrs[name]; isStoredXAttr(name) && (!ok || !bytes.Equal(copied, value)) {
+			if err := u.SetXAttr(ctx, file, name, value, 0); err != nil {
+				return err
+			}
+		}
+	}
+	s.xattrs = xattrs
+	return nil
+}
+
+// copyPermissions gives the spare old's mode and ACL, in place of any that it inherited from its directory.
+func (c *content) copyPermissions(old hdfsclient.FileInfo) error {
+	ctx, u, file := c.tree.ctx, c.user, hdfsclient.PathOf(c.spare.info.ID)
+	if old.HasACL || c.spare.info.HasACL {
+		acl, err := u.ACL(ctx, hdfsclient.PathOf(old.ID))
+		if err != nil {
+			return err
+		}
+		if err := u.SetACL(ctx, file, acl); err != nil {
+			return err
+		}
+	}
+	return u.Chmod(ctx, file, old.Mode&modeBits)
+}
+
+// replace uploads the stage and renames it over the stored version. Until that one rename, the old version is whole.
+func (c *content) replace() error {
+	ctx, u, original := c.tree.ctx, c.user, c.spare.original
+	if time.Since(c.spare.made) > hiddenLifetime/2 { // other mounts will soon take it for a leftover
+		c.dropSpare()
+		if err := c.makeSpare(); err != nil {
+			return err
+		}
+	}
+	if err := c.stage.CopyTo(ctx, c.spare.Write); err != nil {
+		return err
+	}
+	if err := c.spare.Close(ctx); err != nil {
+		return err
+	}
+	return c.tree.onPath(c.node, func(file string) error {
+		old, err := u.Stat(ctx, file)
+		if err != nil {
+			return err
+		}
+		if (version{id: old.ID, size: old.Size}) != original {
+			return errChangedElsewhere
+		}
+		if err := c.copyAttributes(old); err != nil {
+			return err
+		}
+		return c.swap(file, old)
+	})
+}
+
+func (c *content) swap(file string, old hdfsclient.FileInfo) error {
+	t, n, u, id := c.tree, c.node, c.user, c.spare.info.ID
+	if !c.atime.IsZero() || !c.mtime.IsZero() {
+		if err := u.Chtimes(t.ctx, hdfsclient.PathOf(id), c.atime, c.mtime); err != nil {
+			return err
+		}
+	}
+	if err := c.copyPermissions(old); err != nil {
+		return err
+	}
+	t.inos.Add(id, n.ino)
+	t.change(n, func() { n.nextID = id })
+	// The rename may be carried out although it fails, and the ID would then name the only copy. From here on the
+	// spare is therefore removed by its hidden name alone.
+	hidden := c.spare.path
+	c.spare = nil
+	if err := u.Replace(t.ctx, hdfsclient.PathOf(id), file); err != nil {
+		_ = u.Remove(t.ctx, hidden)
+		return err
+	}
+	t.change(n, func() { n.info.ID = id })
+	return nil
+}
