@@ -15,7 +15,7 @@ import (
 )
 
 func main() {
-	os.Exit(run(os.Args[1:]))
+	os.Exit(run(commandLine(os.Args)))
 }
 
 func run(args []string) int {
