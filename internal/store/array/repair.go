@@ -100,7 +100,7 @@ func (r *repair) fix(fault string, cure func() error) {
 }
 
 func (r *repair) markers(ctx context.Context) {
-	surveys, errs := r.rediscover(ctx)
+	surveys, errs := r.rediscover(ctx, true)
 	rewritten := false
 	for i, s := range surveys {
 		if errs[i] == nil && (s.damage != nil || s.markers[0].generation < r.layout.generation || len(s.markers)+len(s.scraps) > 1) {
@@ -113,7 +113,7 @@ func (r *repair) markers(ctx context.Context) {
 		}
 	}
 	if rewritten {
-		r.rediscover(ctx)
+		r.rediscover(ctx, true)
 	}
 }
 
