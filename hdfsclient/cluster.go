@@ -52,7 +52,7 @@ func (c *Client) DataNodes(ctx context.Context) ([]DataNode, error) {
 			return nil, fmt.Errorf("list the DataNodes: %w", err)
 		}
 		for _, info := range report {
-			n := c.datanodes.Node(info.ID)
+			n := c.datanodes.Node(info)
 			nodes = append(nodes, DataNode{n.Addr, info.ID.Host, kind == wire.ReportLive, info.Capacity, info.Remaining, n})
 		}
 	}

@@ -19,7 +19,7 @@ type Block struct {
 func (c *Cluster) Block(located wire.LocatedBlock) Block {
 	b := Block{ExtendedBlock: located.Block, Token: located.Token, Nodes: make([]*Node, len(located.Nodes))}
 	for i, info := range located.Nodes {
-		b.Nodes[i] = c.Node(info.ID)
+		b.Nodes[i] = c.Node(info)
 	}
 	return b
 }

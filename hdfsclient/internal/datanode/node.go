@@ -41,7 +41,7 @@ type Cluster struct {
 	Log *slog.Logger
 
 	mu       sync.Mutex
-	nodes    map[wire.DatanodeID]*Node
+	nodes    map[wire.DatanodeInfo]*Node
 	suspects []*Node
 }
 
@@ -51,6 +51,7 @@ type Node struct {
 	Addr string // for data
 
 	cluster *Cluster
+	rack    string
 	ipcAddr string
 	conns   idle.Pool[*conn]
 	calls   idle.Pool[*rpc.Conn]
@@ -59,24 +60,26 @@ type Node struct {
 	nextProbe    atomic.Int64
 }
 
-// Node returns the node with that ID.
-func (c *Cluster) Node(id wire.DatanodeID) *Node {
+// Node returns the node that the NameNode has described.
+func (c *Cluster) Node(info wire.DatanodeInfo) *Node {
+	id := info.ID
+	info = wire.DatanodeInfo{ID: id, Rack: info.Rack}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if n := c.nodes[id]; n != nil {
+	if n := c.nodes[info]; n != nil {
 		return n
 	}
 	if c.nodes == nil || len(c.nodes) >= maxNodes {
-		c.nodes = map[wire.DatanodeID]*Node{}
+		c.nodes = map[wire.DatanodeInfo]*Node{}
 	}
 	host := id.IP
 	if c.UseHostname {
 		host = id.Host
 	}
-	n := &Node{ID: id, cluster: c, Addr: hostPort(host, id.XferPort), ipcAddr: hostPort(host, id.IPCPort)}
+	n := &Node{ID: id, rack: info.Rack, cluster: c, Addr: hostPort(host, id.XferPort), ipcAddr: hostPort(host, id.IPCPort)}
 	n.conns.Max, n.conns.TTL = maxIdle, keepAlive
 	n.calls.Max, n.calls.TTL = maxIdle, keepAlive
-	c.nodes[id] = n
+	c.nodes[info] = n
 	return n
 }
 
@@ -196,7 +199,7 @@ func (n *Node) failure(cause error) error {
 func Infos(nodes []*Node) []wire.DatanodeInfo {
 	infos := make([]wire.DatanodeInfo, len(nodes))
 	for i, n := range nodes {
-		infos[i].ID = n.ID
+		infos[i] = wire.DatanodeInfo{ID: n.ID, Rack: n.rack}
 	}
 	return infos
 }

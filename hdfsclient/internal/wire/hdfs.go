@@ -25,6 +25,7 @@ type DatanodeInfo struct {
 	ID        DatanodeID `pb:"1"`
 	Capacity  int64      `pb:"2,opt"`
 	Remaining int64      `pb:"4,opt"`
+	Rack      string     `pb:"8,opt"`
 }
 
 // LocatedBlock is a block, or an erasure-coded group of them, with its DataNodes.
