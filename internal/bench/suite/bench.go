@@ -11,12 +11,12 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/colinmarc/hdfs/v2"
 
+	"github.com/hdfslun/hdfslun/internal/bench/raw"
 	"github.com/hdfslun/hdfslun/internal/bench/report"
 	"github.com/hdfslun/hdfslun/internal/units"
 )
@@ -53,14 +53,10 @@ func newBench(opt *options) (*bench, error) {
 		return nil, errors.New("the cluster was started with --quick, which slows its JVMs: unset HDFSLUN_TEST_CLUSTER")
 	}
 	var err error
-	if b.client, err = b.dialHDFS(); err != nil {
+	if b.client, err = raw.Dial(b.url); err != nil {
 		return nil, err
 	}
 	return b, b.client.Mkdir(b.root, 0o755)
-}
-
-func (b *bench) dialHDFS() (*hdfs.Client, error) {
-	return hdfs.New(strings.TrimPrefix(b.url, "hdfs://"))
 }
 
 func (b *bench) close() error {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/hdfslun/hdfslun/internal/bench/raw"
 	"github.com/hdfslun/hdfslun/internal/bench/report"
 	"github.com/hdfslun/hdfslun/internal/units"
 )
@@ -78,8 +79,8 @@ func runLUN(ctx context.Context, b *bench) error {
 	defer p.java.close()
 	// This first write and read also warm the DataNode's JVM, which would otherwise slow whoever goes first.
 	p.rawDir = b.newPath("raw")
-	for _, move := range []rawMove{rawWrite, rawRead} {
-		if _, err := b.raw(ctx, p.rawDir, int64(b.span), move); err != nil {
+	for _, move := range []raw.Move{raw.Write, raw.Read} {
+		if _, err := raw.Rate(ctx, b.url, p.rawDir, int64(b.span), move); err != nil {
 			return err
 		}
 	}
@@ -177,12 +178,12 @@ func onTGT(ctx context.Context, p *peers, l load) (float64, error) { return p.ra
 
 func onRawWrite(ctx context.Context, p *peers, l load) (float64, error) {
 	dir := p.newPath("raw")
-	rate, err := p.raw(ctx, dir, l.span, rawWrite)
+	rate, err := raw.Rate(ctx, p.url, dir, l.span, raw.Write)
 	return rate, errors.Join(err, p.client.RemoveAll(dir))
 }
 
 func onRawRead(ctx context.Context, p *peers, l load) (float64, error) {
-	return p.raw(ctx, p.rawDir, l.span, rawRead)
+	return raw.Rate(ctx, p.url, p.rawDir, l.span, raw.Read)
 }
 
 func onJavaRead(ctx context.Context, p *peers, l load) (float64, error) {

@@ -13,6 +13,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/hdfslun/hdfslun/internal/bench/raw"
 	"github.com/hdfslun/hdfslun/internal/bench/report"
 	"github.com/hdfslun/hdfslun/internal/units"
 )
@@ -81,9 +82,9 @@ func parse(args []string) (*options, error) {
 		}
 	}
 	if opt.Tiny {
-		opt.span, opt.steadySeconds = 2*rawFileSize, 0.5
+		opt.span, opt.steadySeconds = 2*raw.FileSize, 0.5
 	}
-	if opt.span < 2*rawFileSize || opt.span%rawFileSize != 0 {
+	if opt.span < 2*raw.FileSize || opt.span%raw.FileSize != 0 {
 		return nil, errors.New("--span must be a multiple of 16M, and at least 32M")
 	}
 	return opt, nil

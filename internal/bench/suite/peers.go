@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"context"
-	"crypto/rand"
 	_ "embed"
 	"errors"
 	"fmt"
@@ -15,11 +14,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/colinmarc/hdfs/v2"
-	"golang.org/x/sync/errgroup"
-
-	"github.com/hdfslun/hdfslun/internal/units"
 )
 
 // withTGT runs tgt, tuned for large bursts, on a local file whose size bytes are all written, and gives use its URL.
@@ -85,70 +79,6 @@ func configureTGT(ctx context.Context, env []string, target, image string) error
 func end(cmd *exec.Cmd) {
 	_ = cmd.Process.Kill()
 	_ = cmd.Wait()
-}
-
-const (
-	rawFileSize = 16 << 20
-	rawWorkers  = 4
-)
-
-// rawMove writes or reads one file.
-type rawMove func(client *hdfs.Client, name string, data []byte) error
-
-// raw applies move to the files that make up size bytes of dir, four at once, and returns the MiB per second.
-func (b *bench) raw(ctx context.Context, dir string, size int64, move rawMove) (float64, error) {
-	// A client makes one NameNode call at a time, so each worker has its own.
-	var clients [rawWorkers]*hdfs.Client
-	var buffers [rawWorkers][]byte
-	for i := range clients {
-		client, err := b.dialHDFS()
-		if err != nil {
-			return 0, err
-		}
-		defer client.Close()
-		clients[i], buffers[i] = client, make([]byte, rawFileSize)
-		_, _ = rand.Read(buffers[i]) // it never fails
-	}
-	if err := b.client.MkdirAll(dir, 0o755); err != nil {
-		return 0, err
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	began := time.Now()
-	for i := range clients {
-		group.Go(func() (err error) {
-			for file := i; file < int(size/rawFileSize) && err == nil; file += rawWorkers {
-				err = errors.Join(ctx.Err(), move(clients[i], fmt.Sprintf("%s/%d", dir, file), buffers[i]))
-			}
-			return err
-		})
-	}
-	err := group.Wait()
-	return float64(size/units.MiB) / time.Since(began).Seconds(), err
-}
-
-func rawWrite(client *hdfs.Client, name string, data []byte) error {
-	w, err := client.Create(name)
-	if err != nil {
-		return err
-	}
-	if _, err = w.Write(data); err == nil {
-		err = w.Sync()
-	}
-	closing := w.Close()
-	for tries := 0; errors.Is(closing, hdfs.ErrReplicating) && tries < 10_000; tries++ {
-		time.Sleep(time.Millisecond)
-		closing = w.Close()
-	}
-	return errors.Join(err, closing)
-}
-
-func rawRead(client *hdfs.Client, name string, data []byte) error {
-	r, err := client.Open(name)
-	if err != nil {
-		return err
-	}
-	_, err = io.ReadFull(r, data)
-	return errors.Join(err, r.Close())
 }
 
 //go:embed Peer.java
