@@ -1,0 +1,184 @@
+package lun
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/store"
+)
+
+const followEvery = 100 * time.Millisecond
+
+// Follower is a hot standby: it replays a LUN's log as the owner writes it, and writes nothing to the store.
+type Follower struct {
+	recovery *recovery
+	stop     context.CancelFunc
+	stopped  chan struct{}
+	working  turn // guards recovery, and the next three
+	head     *headRecord
+	fenced   uint64 // the epoch of its own last try at taking over
+	finished bool
+
+	mu           sync.Mutex
+	info         Info
+	current      time.Time // when it last knew that it had the whole log
+	quiet, heard time.Time // the owner has been silent from quiet to heard
+}
+
+// Follow loads a LUN and keeps up with its owner. opt applies once it is promoted.
+func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower, error) {
+	e, err := p.link.lookUp(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	r, err := p.newRecovery(e, opt)
+	if err != nil {
+		return nil, err
+	}
+	f := &Follower{recovery: r, stopped: make(chan struct{}), working: make(turn, 1)}
+	for try := 0; ; try++ { // a busy owner may delete a checkpoint or a log just before it is read
+		if err = f.catchUp(ctx); err == nil {
+			break
+		} else if !errors.Is(err, ErrDamaged) || try == 4 {
+			r.close()
+			return nil, fmt.Errorf("following LUN %q: %w", name, err)
+		}
+	}
+	ctx, f.stop = context.WithCancel(context.Background())
+	go f.run(ctx)
+	return f, nil
+}
+
+func (f *Follower) run(ctx context.Context) {
+	defer close(f.stopped)
+	for pause := followEvery; sleep(ctx, pause) == nil; {
+		pause = followEvery
+		if err := f.working.with(ctx, func() error { return f.catchUp(ctx) }); err != nil && ctx.Err() == nil {
+			f.recovery.link.log.Warn("the standby cannot follow the log", "error", err)
+			pause = maxPause
+		}
+	}
+}
+
+// look reads the head.
+func (f *Follower) look(ctx context.Context) error {
+	began := time.Now()
+	head, err := f.recovery.link.headOf(ctx, f.recovery.entry)
+	if err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	// Silence counts only while the store answers promptly: when it does not, it fails the owner too.
+	if now := time.Now(); f.head == nil || !head.sameAs(f.head) || now.Sub(began) > leaseTime || began.Sub(f.heard) > 2*leaseTime {
+		f.quiet = now
+	}
+	f.head, f.info, f.heard = head, describe(f.recovery.entry, &head.Head), time.Now()
+	f.info.Snapshots = nil
+	return nil
+}
+
+func (f *Follower) catchUp(ctx context.Context) error {
+	if f.finished {
+		return nil
+	}
+	began := time.Now()
+	if err := f.look(ctx); err != nil {
+		return err
+	}
+	if _, err := f.recovery.follow(ctx, &f.head.Head, false); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.current = began
+	return nil
+}
+
+// Info describes the LUN as it was last seen. Its Owner is nil once that has handed over.
+func (f *Follower) Info() Info {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.info
+}
+
+// Lag returns the time since the follower last knew that it had the whole log.
+func (f *Follower) Lag() time.Duration {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return time.Since(f.current)
+}
+
+// Silence returns for how long the follower has seen the store answer, and the owner give no sign of life.
+func (f *Follower) Silence() time.Duration {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.heard.Sub(f.quiet)
+}
+
+// Promote fences the owner of the given epoch and returns the LUN, open; the follower is then spent. If the LUN has
+// another owner, the error is an *OwnedError. After any error the follower goes on following.
+//
+// Unless the owner has handed over, or the caller knows its process to be gone, Promote waits out its lease of a second.
+func (f *Follower) Promote(ctx context.Context, epoch uint64, ownerIsDead bool) (l *LUN, err error) {
+	err = f.working.with(ctx, func() (err error) {
+		if f.finished {
+			return ErrClosed
+		}
+		for err = store.ErrConflict; errors.Is(err, store.ErrConflict); {
+			l, err = f.promote(ctx, epoch, ownerIsDead)
+		}
+		f.finished = err == nil
+		return err
+	})
+	if err == nil {
+		f.stop()
+	}
+	return l, err
+}
+
+func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) (*LUN, error) {
+	r := f.recovery
+	if err := r.link.sprout(ctx, r.entry); err != nil {
+		return nil, err
+	}
+	if err := f.look(ctx); err != nil {
+		return nil, err
+	}
+	head := f.head
+	// A version beyond the value's epoch is another gateway in the middle of taking over.
+	contested := head.versionEpoch() > head.Epoch && head.versionEpoch() != f.fenced && f.Silence() < r.pool.ownerTimeout/2
+	if head.Owner != nil && head.Epoch != epoch || contested {
+		refusal := &OwnedError{Name: r.entry.Name}
+		if owner := ownerOf(&head.Head); owner != nil {
+			refusal.Owner = *owner
+		}
+		return nil, refusal
+	}
+	o, err := r.link.fence(ctx, head)
+	if err != nil {
+		return nil, err
+	}
+	f.fenced = o.epoch
+	var notBefore time.Time
+	if head.Owner != nil && !ownerIsDead {
+		notBefore = time.Now().Add(leaseTime)
+	}
+	return r.takeOver(ctx, o, notBefore, false)
+}
+
+// Close stops following. After a promotion it does nothing.
+func (f *Follower) Close() {
+	f.stop()
+	<-f.stopped
+	_ = f.working.with(context.Background(), func() error {
+		if !f.finished {
+			f.finished = true
+			f.recovery.close()
+		}
+		return nil
+	})
+}

@@ -1,0 +1,89 @@
+package format
+
+import (
+	"slices"
+	"time"
+)
+
+// Catalog is the value of the store's one register of names: its LUNs, their snapshots, and what clones inherit.
+type Catalog struct {
+	Format int      `json:"format"`
+	LUNs   []*Entry `json:"luns"`
+}
+
+// State says why a LUN is hidden. A visible one has none.
+type State string
+
+// The states of a hidden LUN. It has no claim on its name.
+const (
+	Importing State = "importing"
+	Deleted   State = "deleted"
+)
+
+// Entry is a LUN in the catalog.
+type Entry struct {
+	Name string `json:"name"`
+	Shape
+	Created   time.Time  `json:"created"`
+	State     State      `json:"state,omitempty"`
+	Seed      *Root      `json:"seed,omitempty"`   // its content until its head exists
+	Origin    string     `json:"origin,omitempty"` // the snapshot that it was cloned from, as it was named then
+	Base      *Root      `json:"base,omitempty"`   // that snapshot's content, all of which it holds
+	Pins      Blob       `json:"pins,omitzero"`    // replaces Base once it uses less
+	Snapshots []Snapshot `json:"snapshots,omitempty"`
+}
+
+// Snapshot is a LUN's content at one moment.
+type Snapshot struct {
+	Name    string    `json:"name"`
+	ID      ID        `json:"id"`
+	Created time.Time `json:"created"`
+	Below   Number    `json:"below"` // all its files have lower numbers
+	Root    Root      `json:"root"`
+}
+
+// Named returns the visible LUN of that name, or nil.
+func (c *Catalog) Named(name string) *Entry {
+	return c.find(func(e *Entry) bool { return e.State == "" && e.Name == name })
+}
+
+// ByID returns a LUN, visible or not, or nil.
+func (c *Catalog) ByID(id ID) *Entry {
+	return c.find(func(e *Entry) bool { return e.ID() == id })
+}
+
+func (c *Catalog) find(match func(*Entry) bool) *Entry {
+	if i := slices.IndexFunc(c.LUNs, match); i >= 0 {
+		return c.LUNs[i]
+	}
+	return nil
+}
+
+// Snapshot returns the snapshot of that name, or nil.
+func (e *Entry) Snapshot(name string) *Snapshot {
+	if i := slices.IndexFunc(e.Snapshots, func(s Snapshot) bool { return s.Name == name }); i >= 0 {
+		return &e.Snapshots[i]
+	}
+	return nil
+}
+
+// Encode returns the register's value.
+func (c Catalog) Encode() []byte {
+	c.Format = Version
+	return encodeJSON(c)
+}
+
+// DecodeCatalog is the inverse of Encode.
+func DecodeCatalog(p []byte) (Catalog, error) {
+	var c Catalog
+	if err := decodeJSON(p, &c); err != nil {
+		return c, err
+	}
+	for _, e := range c.LUNs {
+		if e == nil || !e.valid() || !e.Pins.valid() || e.Seed != nil && !e.Seed.valid() || e.Base != nil && !e.Base.valid() ||
+			slices.ContainsFunc(e.Snapshots, func(s Snapshot) bool { return !s.Root.valid() }) {
+			return c, ErrCorrupt
+		}
+	}
+	return c, nil
+}

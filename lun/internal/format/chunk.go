@@ -1,0 +1,171 @@
+package format
+
+import (
+	"sort"
+
+	"github.com/hdfslun/hdfslun/chunkmap"
+)
+
+const (
+	// MaxChunkBlocks is the number of blocks in the largest chunk.
+	MaxChunkBlocks = 1 << 18
+	// PackBlocks is the most blocks that are compressed together, which is what one small read must fetch.
+	PackBlocks = 8
+
+	entryLen = 20
+	runLen   = 12
+)
+
+func appendEntry(dst []byte, e chunkmap.Entry) []byte {
+	dst = le.AppendUint64(dst, e.File)
+	return le.AppendUint32(le.AppendUint32(le.AppendUint32(dst, e.Size), e.Blocks), e.Directory)
+}
+
+func (d *decoder) entry() chunkmap.Entry {
+	e := chunkmap.Entry{File: d.u64(), Size: d.u32(), Blocks: d.u32(), Directory: d.u32()}
+	if e.Blocks > MaxChunkBlocks || e.Directory > e.Size || int(e.Directory) > TwinSize(runLen*int(e.Blocks)) {
+		d.short = true
+	}
+	return e
+}
+
+// Run is a stretch of a chunk file that holds consecutive blocks.
+type Run struct {
+	First, Count uint32 // counted from the chunk's first block
+	Packed       uint32 // the size of its zstd frame and checksum, or 0 if it is plain frames
+	Offset       uint32
+}
+
+func (r Run) size() uint32 {
+	if r.Packed != 0 {
+		return r.Packed
+	}
+	return r.Count * FrameSize
+}
+
+// Directory lists a chunk file's runs, in order. The blocks between them are zeros.
+type Directory []Run
+
+// PlainDirectory returns the directory of a file that stores none: its blocks are plain, and the chunk's first.
+func PlainDirectory(e chunkmap.Entry) Directory { return Directory{{Count: e.Blocks}} }
+
+// Find returns the run that holds a block.
+func (d Directory) Find(block uint32) (Run, bool) {
+	i := sort.Search(len(d), func(i int) bool { return d[i].First+d[i].Count > block })
+	if i == len(d) || d[i].First > block {
+		return Run{}, false
+	}
+	return d[i], true
+}
+
+// DecodeDirectory reads the directory, freed from its twins, of the file that e describes.
+func DecodeDirectory(p []byte, e chunkmap.Entry) (Directory, error) {
+	var (
+		dir                  Directory
+		next, blocks, offset uint32
+	)
+	d := decoder{p: p}
+	for d.more() {
+		r := Run{First: d.u32(), Count: d.u32(), Packed: d.u32(), Offset: offset}
+		if r.First < next || r.First >= MaxChunkBlocks || r.Count == 0 || r.Count > MaxChunkBlocks-r.First ||
+			r.Packed != 0 && (r.Count > PackBlocks || r.Packed > r.Count*FrameSize) {
+			return nil, ErrCorrupt
+		}
+		next, blocks, offset = r.First+r.Count, blocks+r.Count, offset+r.size()
+		dir = append(dir, r)
+	}
+	if blocks != e.Blocks || offset != e.Size-e.Directory {
+		return nil, ErrCorrupt
+	}
+	return dir, d.finish()
+}
+
+// MaxChunkFileSize returns the most that a file of so many blocks can take.
+func MaxChunkFileSize(blocks int) int64 {
+	return int64(blocks)*FrameSize + int64(TwinSize(blocks*runLen))
+}
+
+// ChunkEncoder turns a chunk's blocks, given in order, into the bytes of its file.
+type ChunkEncoder struct {
+	file     File
+	seal     Seal
+	base     uint64
+	compress bool
+	dir      Directory
+	entry    chunkmap.Entry
+}
+
+// NewChunkEncoder starts the file of the chunk whose first block is base.
+func NewChunkEncoder(file File, base uint64, compress bool) *ChunkEncoder {
+	return &ChunkEncoder{file: file, seal: file.Seal(), base: base, compress: compress}
+}
+
+// Append encodes consecutive blocks, starting at block first. Blocks of zeros are left out.
+func (c *ChunkEncoder) Append(dst []byte, first uint64, data []byte) []byte {
+	for len(data) > 0 {
+		n := 0
+		for n < PackBlocks && n*BlockSize < len(data) && !IsZero(data[n*BlockSize:][:BlockSize]) {
+			n++
+		}
+		if n > 0 {
+			dst = c.appendRun(dst, first, data[:n*BlockSize])
+		}
+		n = max(n, 1)
+		first, data = first+uint64(n), data[n*BlockSize:]
+	}
+	return dst
+}
+
+// AppendLost encodes a block that could not be read.
+func (c *ChunkEncoder) AppendLost(dst []byte, block uint64) []byte {
+	c.note(block, 1, 0)
+	return c.seal.AppendFrame(dst, block, nil)
+}
+
+func (c *ChunkEncoder) appendRun(dst []byte, first uint64, data []byte) []byte {
+	count := len(data) / BlockSize
+	if c.compress {
+		if packed, ok := pack(dst, data); ok {
+			packed = le.AppendUint32(packed, c.seal.sum(packed[len(dst):], first))
+			c.note(first, count, len(packed)-len(dst))
+			return packed
+		}
+	}
+	for i := range count {
+		dst = c.seal.AppendFrame(dst, first+uint64(i), data[i*BlockSize:][:BlockSize])
+	}
+	c.note(first, count, 0)
+	return dst
+}
+
+func (c *ChunkEncoder) note(first uint64, count, packed int) {
+	r := Run{First: uint32(first - c.base), Count: uint32(count), Packed: uint32(packed)}
+	c.entry.Size += r.size()
+	c.entry.Blocks += r.Count
+	if n := len(c.dir) - 1; n >= 0 && packed == 0 && c.dir[n].Packed == 0 && c.dir[n].First+c.dir[n].Count == r.First {
+		c.dir[n].Count += r.Count
+		return
+	}
+	c.dir = append(c.dir, r)
+}
+
+// Finish appends the directory if the file needs one, and returns the table's entry. A chunk of nothing but zeros
+// has the zero entry, and no file.
+func (c *ChunkEncoder) Finish(dst []byte) ([]byte, chunkmap.Entry) {
+	e := c.entry
+	if e.Blocks == 0 {
+		return dst, e
+	}
+	e.File = uint64(c.file.Number)
+	if c.dir[0] == PlainDirectory(e)[0] {
+		return dst, e
+	}
+	p := make([]byte, 0, runLen*len(c.dir))
+	for _, r := range c.dir {
+		p = le.AppendUint32(le.AppendUint32(le.AppendUint32(p, r.First), r.Count), r.Packed)
+	}
+	dst = c.seal.AppendTwins(dst, p, int64(e.Size))
+	e.Directory = uint32(TwinSize(len(p)))
+	e.Size += e.Directory
+	return dst, e
+}

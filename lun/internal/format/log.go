@@ -1,0 +1,229 @@
+package format
+
+import "github.com/hdfslun/hdfslun/chunkmap"
+
+const (
+	// MaxLogSize bounds a log file's records, so that a Location can hold any frame's offset.
+	MaxLogSize = 64 << 20
+	// RecordAlign is HDFS's checksum unit. Records end on it, so that a torn append cannot take synced bytes with it.
+	RecordAlign = 512
+	// HeaderSize is the stored size of a record's header.
+	HeaderSize = 2 * (headerLen + SumSize)
+
+	headerLen   = 16 + marksLen
+	marksLen    = 28
+	recordMagic = 0x31474c48 // "HLG1"
+)
+
+// Marks say how far a LUN's history had come at some point of its log.
+type Marks struct {
+	Complete uint64 // the store has every write up to this sequence number
+	Highest  uint64 // and none above this one
+	Writer   uint64 // the epoch of the last owner that took writes
+	Caching  bool   // that owner may have acknowledged writes above Complete
+}
+
+func (m Marks) append(dst []byte) []byte {
+	dst = le.AppendUint64(le.AppendUint64(le.AppendUint64(dst, m.Complete), m.Highest), m.Writer)
+	if m.Caching {
+		return le.AppendUint32(dst, 1)
+	}
+	return le.AppendUint32(dst, 0)
+}
+
+func (d *decoder) marks() Marks {
+	return Marks{Complete: d.u64(), Highest: d.u64(), Writer: d.u64(), Caching: d.u32()&1 != 0}
+}
+
+// OpKind tells the operations of a record apart.
+type OpKind uint8
+
+// The operations.
+const (
+	OpData  OpKind = 1 // Count blocks from First are the record's next frames
+	OpZero  OpKind = 2 // Count blocks from First are unmapped
+	OpChunk OpKind = 3 // chunk First is now Entry, and its logged blocks are void but for Keep
+)
+
+// Op is one change to a LUN.
+type Op struct {
+	Kind         OpKind
+	First, Count uint64
+	Entry        chunkmap.Entry // with File 0, the chunk has no file
+	Keep         []uint32       // ascending, counted from the chunk's first block
+}
+
+// Record is a list of changes that take effect together. Their data follows it in the log.
+type Record struct {
+	Marks
+	Ops    []Op
+	Offset int64 // where it starts
+	Synced int64 // the log was known to be durable up to here when it was written
+}
+
+func (op *Op) size() int {
+	if op.Kind == OpChunk {
+		return 8 + entryLen + 4 + 4*len(op.Keep)
+	}
+	return 8 + 8
+}
+
+func (r *Record) measure() (opsLen, frames int) {
+	for i := range r.Ops {
+		opsLen += r.Ops[i].size()
+		if r.Ops[i].Kind == OpData {
+			frames += int(r.Ops[i].Count)
+		}
+	}
+	return opsLen, frames
+}
+
+// Header returns the sizes of the record's parts.
+func (r *Record) Header() Header {
+	opsLen, frames := r.measure()
+	return Header{Marks: r.Marks, Offset: r.Offset, Synced: r.Synced, OpsLen: opsLen, Frames: frames}
+}
+
+// Header is the fixed start of a record.
+type Header struct {
+	Marks
+	Offset, Synced int64
+	OpsLen, Frames int
+}
+
+// OpsAt returns the offset of the record's operations.
+func (h Header) OpsAt() int64 { return h.Offset + HeaderSize }
+
+// FramesAt returns the offset of the record's first frame.
+func (h Header) FramesAt() int64 { return h.OpsAt() + int64(TwinSize(h.OpsLen)) }
+
+// PaddingAt returns the offset after the record's last frame.
+func (h Header) PaddingAt() int64 { return h.FramesAt() + int64(h.Frames)*FrameSize }
+
+// End returns the offset of the next record.
+func (h Header) End() int64 { return (h.PaddingAt() + RecordAlign - 1) &^ (RecordAlign - 1) }
+
+// AppendRecord appends all of a record that comes before its frames.
+func (s Seal) AppendRecord(dst []byte, r *Record) []byte {
+	h := r.Header()
+	p := make([]byte, 0, max(headerLen, h.OpsLen))
+	for _, field := range [...]uint32{recordMagic, uint32(h.OpsLen), uint32(h.Frames), uint32(h.Synced)} {
+		p = le.AppendUint32(p, field)
+	}
+	dst = s.AppendTwins(dst, h.append(p), h.Offset)
+	return s.AppendTwins(dst, appendOps(p[:0], r.Ops), h.OpsAt())
+}
+
+// AppendPadding appends what follows a record's frames.
+func AppendPadding(dst []byte, h Header) []byte { return append(dst, zeros[:h.End()-h.PaddingAt()]...) }
+
+// DecodeHeader reads the header, freed from its twins, of the record at offset.
+func DecodeHeader(p []byte, offset int64) (Header, error) {
+	d := decoder{p: p}
+	magic := d.u32()
+	h := Header{Offset: offset, OpsLen: int(d.u32()), Frames: int(d.u32()), Synced: int64(d.u32()), Marks: d.marks()}
+	if magic != recordMagic || h.Synced > offset || h.End() > MaxLogSize {
+		return h, ErrCorrupt
+	}
+	return h, d.finish()
+}
+
+// DecodeRecord reads the operations, freed from their twins, that follow a header.
+func DecodeRecord(h Header, p []byte) (Record, error) {
+	ops, err := decodeOps(p)
+	r := Record{Marks: h.Marks, Ops: ops, Offset: h.Offset, Synced: h.Synced}
+	if err != nil || r.Header() != h {
+		return Record{}, ErrCorrupt
+	}
+	return r, nil
+}
+
+func appendOps(dst []byte, ops []Op) []byte {
+	for i := range ops {
+		op := &ops[i]
+		dst = le.AppendUint64(dst, uint64(op.Kind)<<56|op.First)
+		if op.Kind != OpChunk {
+			dst = le.AppendUint64(dst, op.Count)
+			continue
+		}
+		dst = le.AppendUint32(appendEntry(dst, op.Entry), uint32(len(op.Keep)))
+		for _, block := range op.Keep {
+			dst = le.AppendUint32(dst, block)
+		}
+	}
+	return dst
+}
+
+func decodeOps(p []byte) ([]Op, error) {
+	var ops []Op
+	d := decoder{p: p}
+	for d.more() {
+		word := d.u64()
+		op := Op{Kind: OpKind(word >> 56), First: word & (1<<56 - 1)}
+		switch op.Kind {
+		case OpData, OpZero:
+			op.Count = d.u64()
+		case OpChunk:
+			op.Entry = d.entry()
+			for range d.count(4) {
+				op.Keep = append(op.Keep, d.u32())
+			}
+		default:
+			return nil, ErrCorrupt
+		}
+		if op.First >= MaxBlocks || op.Count > MaxBlocks-op.First || op.Kind == OpData && op.Count > MaxLogSize/FrameSize {
+			return nil, ErrCorrupt
+		}
+		ops = append(ops, op)
+	}
+	return ops, d.finish()
+}
+
+// AppendSummary adds a record to a log's summary, which repeats the records without their data.
+func AppendSummary(summary []byte, r *Record) []byte {
+	opsLen, _ := r.measure()
+	return appendOps(le.AppendUint32(r.append(summary), uint32(opsLen)), r.Ops)
+}
+
+// DecodeSummary returns a finished log's records.
+func DecodeSummary(p []byte) ([]Record, error) {
+	var (
+		records []Record
+		offset  int64
+	)
+	d := decoder{p: p}
+	for d.more() {
+		r := Record{Marks: d.marks(), Offset: offset}
+		n := d.count(1)
+		var err error
+		if r.Ops, err = decodeOps(d.take(n)); err != nil {
+			return nil, err
+		}
+		if offset = r.Header().End(); offset > MaxLogSize {
+			return nil, ErrCorrupt
+		}
+		records = append(records, r)
+	}
+	return records, d.finish()
+}
+
+// Slot is a short name for a log file, unique among those that a LUN uses at one time. No log has slot 0.
+type Slot uint32
+
+// MaxSlot is the highest slot.
+const MaxSlot = 1<<28 - 1
+
+// Location is the index's word on a block: a frame in a log, or Unmapped. It takes 52 bits.
+type Location uint64
+
+// Unmapped is the location of a block that was unmapped after its chunk file was written.
+const Unmapped Location = 0
+
+// Locate returns the location of the frame at offset. Every frame starts on a multiple of 4.
+func Locate(slot Slot, offset int64) Location { return Location(slot)<<24 | Location(offset>>2) }
+
+// Slot returns the log's slot.
+func (l Location) Slot() Slot { return Slot(l >> 24) }
+
+// Offset returns the frame's offset in the log.
+func (l Location) Offset() int64 { return int64(l&(1<<24-1)) << 2 }

@@ -1,0 +1,150 @@
+package format
+
+import (
+	"bytes"
+	"hash/crc32"
+)
+
+const (
+	// BlockSize is the unit in which data is stored and checked.
+	BlockSize = 4096
+	// SumSize is the size of a checksum.
+	SumSize = 4
+	// FrameSize is the size of a stored block: its bytes, then their checksum.
+	FrameSize = BlockSize + SumSize
+	// MaxBlocks is the number of blocks in the largest LUN.
+	MaxBlocks = 1 << 48
+)
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	zeros      [BlockSize]byte
+)
+
+// mix is the finalizer of SplitMix64.
+func mix(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// IsZero reports whether p has only zero bytes.
+func IsZero(p []byte) bool {
+	for len(p) > BlockSize {
+		if !bytes.Equal(p[:BlockSize], zeros[:]) {
+			return false
+		}
+		p = p[BlockSize:]
+	}
+	return bytes.Equal(p, zeros[:len(p)])
+}
+
+// Seal makes and checks the checksums of one file.
+type Seal uint64
+
+// Seal returns the file's seal.
+func (f File) Seal() Seal { return Seal(mix(f.Maker.Short() ^ mix(uint64(f.Number)))) }
+
+// sum binds a CRC to the file and a position: a block number for data, a complemented file offset for the rest.
+func (s Seal) sum(p []byte, position uint64) uint32 {
+	return crc32.Checksum(p, castagnoli) ^ uint32(mix(uint64(s)+position))
+}
+
+func (s Seal) append(dst, p []byte, position uint64) []byte {
+	return le.AppendUint32(append(dst, p...), s.sum(p, position))
+}
+
+func (s Seal) open(sealed []byte, position uint64) ([]byte, bool) {
+	n := len(sealed) - SumSize
+	if n < 0 {
+		return nil, false
+	}
+	return sealed[:n], s.sum(sealed[:n], position) == le.Uint32(sealed[n:])
+}
+
+// AppendFrame appends a block's data and checksum. Nil data stands for a block that could not be read: its frame
+// fails its checksum on purpose, so that the loss is carried forward and never hidden.
+func (s Seal) AppendFrame(dst []byte, block uint64, data []byte) []byte {
+	if data == nil {
+		return le.AppendUint32(append(dst, zeros[:]...), ^s.sum(zeros[:], block))
+	}
+	return s.append(dst, data, block)
+}
+
+// OpenFrame returns the data of a frame, or of a packed run that starts at block, and whether it is intact.
+func (s Seal) OpenFrame(frame []byte, block uint64) ([]byte, bool) { return s.open(frame, block) }
+
+// IsLost reports whether a frame is one that AppendFrame made for a block that could not be read.
+func (s Seal) IsLost(frame []byte, block uint64) bool {
+	return bytes.Equal(frame, s.AppendFrame(nil, block, nil))
+}
+
+// OneBitOff reports whether a bad frame would be intact but for a single bit. That is damage; no crash does it.
+func (s Seal) OneBitOff(frame []byte, block uint64) bool {
+	syndrome := s.sum(frame[:BlockSize], block) ^ le.Uint32(frame[BlockSize:])
+	effect := uint32(1) << 31 // of flipping the frame's last bit, then each bit before it
+	for range 8 * FrameSize {
+		if effect == syndrome {
+			return true
+		}
+		effect = effect>>1 ^ crc32.Castagnoli&-(effect&1)
+	}
+	return false
+}
+
+// TwinSize returns the stored size of n bytes kept as twins.
+func TwinSize(n int) int { return 2 * (n + SumSize) }
+
+// AppendTwins appends two checksummed copies of p, which will lie at offset in the file.
+func (s Seal) AppendTwins(dst, p []byte, offset int64) []byte {
+	start := len(dst)
+	dst = s.append(dst, p, ^uint64(offset))
+	return append(dst, dst[start:]...)
+}
+
+// OpenTwins returns whichever copy is intact.
+func (s Seal) OpenTwins(twins []byte, offset int64) ([]byte, bool) {
+	half := len(twins) / 2
+	if p, ok := s.open(twins[:half], ^uint64(offset)); ok {
+		return p, true
+	}
+	return s.open(twins[half:], ^uint64(offset))
+}
+
+// decoder reads little-endian fields, and remembers running out of bytes instead of panicking.
+type decoder struct {
+	p     []byte
+	short bool
+}
+
+func (d *decoder) take(n int) []byte {
+	if len(d.p) < n {
+		d.p, d.short = nil, true
+		return zeros[:n]
+	}
+	p := d.p[:n]
+	d.p = d.p[n:]
+	return p
+}
+
+func (d *decoder) u32() uint32 { return le.Uint32(d.take(4)) }
+func (d *decoder) u64() uint64 { return le.Uint64(d.take(8)) }
+func (d *decoder) more() bool  { return len(d.p) > 0 }
+
+// count reads the length of a list whose items take size bytes each.
+func (d *decoder) count(size int) int {
+	n := int(d.u32())
+	if n > len(d.p)/size {
+		d.p, d.short = nil, true
+		return 0
+	}
+	return n
+}
+
+// finish reports whether the bytes were exactly used up.
+func (d *decoder) finish() error {
+	if d.short || d.more() {
+		return ErrCorrupt
+	}
+	return nil
+}
