@@ -210,8 +210,8 @@ func (l *LUN) stateChanged() {
 	}
 }
 
-// perform has a chore done, and waits until its record is applied. Only the LUN's stopping interrupts it.
-func (l *LUN) perform(prepare func(*batch)) error {
+// perform has a chore done, and waits until its record is applied. It is done even if ctx ends first.
+func (l *LUN) perform(ctx context.Context, prepare func(*batch)) error {
 	job := &chore{prepare, make(chan struct{})}
 	if err := l.update(func() { l.commits.chores = append(l.commits.chores, job) }); err != nil {
 		return err
@@ -220,8 +220,8 @@ func (l *LUN) perform(prepare func(*batch)) error {
 	select {
 	case <-job.done:
 		return nil
-	case <-l.ctx.Done():
-		return l.Err()
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
 }
 

@@ -53,7 +53,7 @@ func (l *LUN) merge(ctx context.Context, c policy.Chunk) error {
 	if err != nil {
 		return err
 	}
-	return l.perform(func(b *batch) {
+	return l.perform(ctx, func(b *batch) {
 		keep, ok := changedSince(rows, l.st.indexRows(c.Number), v.first)
 		if ok && l.st.entry(c.Number) == old {
 			b.record.Ops = append(b.record.Ops, format.Op{Kind: format.OpChunk, First: c.Number, Entry: entry, Keep: keep})
@@ -139,7 +139,7 @@ func (l *LUN) reappendRows(ctx context.Context, rows []indexRow) error {
 	if err != nil {
 		return err
 	}
-	return l.perform(func(b *batch) {
+	return l.perform(ctx, func(b *batch) {
 		for i, r := range rows {
 			block := batchBlock{block: r.block}
 			if v.sources[i].kind != lost {

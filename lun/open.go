@@ -136,9 +136,7 @@ func (r *recovery) recover(ctx context.Context, o *owner, notBefore time.Time, w
 	}
 	// Until its lease ends, a deposed NameNode may let the old owner acknowledge writes. So the log's end is read after.
 	if time.Now().Before(notBefore) {
-		if _, err := r.follow(ctx, head, false); err != nil {
-			return nil, err
-		}
+		_, _ = r.follow(ctx, head, false) // a head start; what fails here is tried again below
 		if err := sleep(ctx, time.Until(notBefore)); err != nil {
 			return nil, err
 		}
@@ -151,7 +149,7 @@ func (r *recovery) recover(ctx context.Context, o *owner, notBefore time.Time, w
 		}
 		if err == nil {
 			break
-		} else if !errors.Is(err, ErrDamaged) || try == 2 { // the store may have cut the unsynced end while it was read
+		} else if !errors.Is(err, ErrDamaged) || try == 2 { // a standby's old log may be gone, or an unsynced end cut while it was read
 			return nil, err
 		}
 	}

@@ -29,6 +29,16 @@ const (
 
 var ctx = context.Background()
 
+func TestMain(m *testing.M) {
+	// The shared compressor makes its channels on first use, which must not be inside one test's virtual time.
+	block := bytes.Repeat([]byte{1}, BlockSize)
+	packed := format.NewChunkEncoder(format.File{}, 0, true).Append(nil, 0, block)
+	if err := format.Unpack(block, packed[:len(packed)-format.SumSize]); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
 // smallTuning makes a few hundred KiB of writes go through everything that gigabytes would.
 var smallTuning = tuning{
 	ringSize: 168 * kib, pieceSize: 16 * kib, leastDirect: 16 * kib, logSize: 64 * kib, logCharge: 4 * kib,
@@ -124,6 +134,7 @@ type gateway struct {
 	machine *machine
 	client  *memstore.Client
 	stops   []func()
+	alive context.Context
 }
 
 // withRig runs a test on a virtual clock.
@@ -155,6 +166,9 @@ func (r *rig) gatewayOn(m *machine, cacheSize int64) *gateway {
 	client := r.servers.Client(r.rng.Uint64())
 	g := &gateway{rig: r, machine: m, client: client}
 	g.Pool = newPool(register.Over(client), PoolOptions{CacheSize: cacheSize}, m, &r.tuning)
+	alive, died := context.WithCancel(ctx)
+	g.alive = alive
+	client.OnDeath(died)
 	r.all = append(r.all, g)
 	return g
 }
