@@ -1,0 +1,11 @@
+// Package tune measures how the chunk size changes a LUN's speed and cost on one store, and recommends a size.
+//
+// For each chunk size it makes a scratch LUN, and runs four workloads on it with the log and four without. Plain
+// files in the same store are the control. The LUN is opened afresh for each workload and has no read cache.
+//
+// A log that is still filling hides the cost of merging. So writes are measured in whole cycles: write, flush,
+// merge everything. A cycle of random writes covers 30% of the data, which is the log's default budget.
+//
+// Everything is made inside a directory with a random name, which the LUN sees as a store of its own with the
+// space budget as its size. No existing LUN can be reached from there, and a running daemon does not see it.
+package tune
