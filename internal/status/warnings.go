@@ -50,6 +50,9 @@ func (s Status) Diagnose() []string {
 }
 
 func (l LUN) diagnose(warn func(format string, args ...any)) {
+	if l.State == Idle && l.Size == 0 {
+		warn("LUN %s is too damaged to open. `hdfslun check` says what is wrong.", l.Name)
+	}
 	if l.State == Fenced {
 		warn("LUN %s was taken over by another gateway, and is no longer served here.", l.Name)
 	}

@@ -18,6 +18,7 @@ func TestEachTroubleGetsOneWarning(t *testing.T) {
 		"does not answer (down)": {Store: Store{Error: "down", Total: 100}},
 		"only 9 B free":          {Store: Store{Total: 100, Free: 9}},
 		"/b is out (empty)":      {Store: Store{Members: []Member{{Path: "/b", Problem: "empty"}}}},
+		"too damaged":            {LUNs: []LUN{{State: Idle}}},
 		"taken over":             {LUNs: []LUN{{State: Fenced}}},
 		"1m0s behind":            {LUNs: []LUN{{State: Standby, Lag: 60}}},
 		"store is full":          {LUNs: []LUN{{Stats: &Stats{Full: true}}}},

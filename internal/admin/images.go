@@ -1,0 +1,107 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+const exportPiece = 4 << 20
+
+// isExportSnapshot tells the snapshots that an export makes for itself from those of users.
+var isExportSnapshot = regexp.MustCompile(`^export-[0-9a-f]{16}\.tmp$`).MatchString
+
+func (s *Service) importImage(ctx context.Context, request CreateRequest, stream Stream) (Outcome, error) {
+	spec := WithDefaults(request.Spec, s.Defaults)
+	sector := int64(cmp.Or(spec.SectorSize, 512))
+	roundUp := func(size int64) int64 { return (size + sector - 1) / sector * sector }
+	spec.Size = cmp.Or(roundUp(spec.Size), lun.MaxSize) // thin, so an image of unknown size can have all the room
+
+	var imageSize int64
+	info, err := s.Pool.Import(ctx, request.Name, spec, func(disk *lun.LUN) (err error) {
+		imageSize, err = stream.Input(func(offset int64, data []byte) error { return disk.WriteAt(ctx, data, offset) })
+		if err == nil && roundUp(imageSize) != disk.Size() {
+			err = disk.Resize(ctx, roundUp(imageSize))
+		}
+		return err
+	})
+	if err != nil {
+		return Outcome{}, err
+	}
+	outcome := s.welcome(ctx, info, "")
+	if padding := info.Size - imageSize; padding != 0 {
+		outcome.warn(fmt.Errorf("the image ends inside a sector, so %d bytes of zeros were added", padding))
+	}
+	return outcome, nil
+}
+
+// export sends a LUN or a snapshot as it was at one moment, and returns its size.
+func (s *Service) export(ctx context.Context, ref Ref, stream Stream) (size int64, err error) {
+	if ref.Snapshot != "" {
+		return s.exportSnapshot(ctx, ref, stream)
+	}
+	var live *lun.LUN
+	err = s.withLUN(ctx, ref.LUN, func(disk *lun.LUN) error {
+		if disk != s.Host.Served(ref.LUN) {
+			size, err = sendImage(ctx, disk, stream)
+			return err
+		}
+		live, ref.Snapshot = disk, fmt.Sprintf("export-%016x.tmp", rand.Uint64())
+		_, err := disk.Snapshot(ctx, ref.Snapshot)
+		return err
+	})
+	if live == nil || err != nil {
+		return size, err
+	}
+	size, err = s.exportSnapshot(ctx, ref, stream)
+	// If this fails, SweepExports removes the snapshot when the LUN is next opened.
+	_ = cleanUp(ctx, func(ctx context.Context) error { return live.DeleteSnapshot(ctx, ref.Snapshot) })
+	return size, err
+}
+
+func (s *Service) exportSnapshot(ctx context.Context, ref Ref, stream Stream) (int64, error) {
+	frozen, err := s.Pool.OpenSnapshot(ctx, ref.LUN, ref.Snapshot)
+	if err != nil {
+		return 0, err
+	}
+	size, err := sendImage(ctx, frozen, stream)
+	return size, errors.Join(err, cleanUp(ctx, frozen.Close))
+}
+
+func sendImage(ctx context.Context, disk *lun.LUN, stream Stream) (int64, error) {
+	size, buffer := disk.Size(), make([]byte, exportPiece)
+	for offset := int64(0); offset < size; {
+		length, mapped, err := disk.Extent(ctx, offset, size-offset)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return 0, err
+		}
+		end := offset + length
+		for ; mapped && offset < end; offset += exportPiece {
+			piece := buffer[:min(exportPiece, end-offset)]
+			if err := disk.ReadAt(ctx, piece, offset); err != nil {
+				return 0, fmt.Errorf("reading at byte %d: %w", offset, err)
+			}
+			if err := stream.Output(offset, piece); err != nil {
+				return 0, err
+			}
+			stream.Progress(offset, size)
+		}
+		offset = end
+	}
+	return size, nil
+}
+
+// SweepExports deletes the snapshots that exports have left behind on a LUN that was just opened.
+func SweepExports(ctx context.Context, disk *lun.LUN, snapshots []lun.SnapshotInfo) (err error) {
+	for _, snapshot := range snapshots {
+		if isExportSnapshot(snapshot.Name) {
+			err = errors.Join(err, disk.DeleteSnapshot(ctx, snapshot.Name))
+		}
+	}
+	return err
+}

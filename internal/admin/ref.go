@@ -1,0 +1,37 @@
+package admin
+
+import (
+	"strings"
+
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// Ref names a LUN, or one of its snapshots.
+type Ref struct {
+	LUN, Snapshot string
+}
+
+// ParseRef reads NAME or NAME@SNAP.
+func ParseRef(text string) (Ref, error) {
+	name, snapshot, isSnapshot := strings.Cut(text, "@")
+	err := lun.CheckName(name)
+	if err == nil && isSnapshot {
+		err = lun.CheckName(snapshot)
+	}
+	return Ref{name, snapshot}, err
+}
+
+func (r Ref) String() string {
+	if r.Snapshot == "" {
+		return r.LUN
+	}
+	return r.LUN + "@" + r.Snapshot
+}
+
+// Covers reports whether other is r, or a snapshot of r.
+func (r Ref) Covers(other Ref) bool {
+	return other == r || r == Ref{LUN: other.LUN}
+}
+
+// Is reports whether other is r itself.
+func (r Ref) Is(other Ref) bool { return other == r }
