@@ -7,6 +7,12 @@ import (
 	"io"
 
 	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/daemon"
+	"github.com/hdfslun/hdfslun/internal/statedir"
+	"github.com/hdfslun/hdfslun/lun"
 )
 
 const (
@@ -71,8 +77,22 @@ func execute(ctx context.Context, root *cobra.Command) int {
 
 func report(w io.Writer, err error) int {
 	fmt.Fprintln(w, "hdfslun:", err)
+	return exitCode(err)
+}
+
+func exitCode(err error) int {
 	if coded, ok := errors.AsType[exitError](err); ok {
 		return coded.code
+	}
+	_, owned := errors.AsType[*lun.OwnedError](err)
+	_, misconfigured := errors.AsType[*config.Error](err)
+	switch {
+	case errors.Is(err, daemon.ErrFenced):
+		return exitFenced
+	case owned, errors.Is(err, admin.ErrInUse), errors.Is(err, statedir.ErrLocked):
+		return exitBusy
+	case misconfigured, errors.Is(err, lun.ErrInvalid):
+		return exitUsage
 	}
 	return exitFailure
 }

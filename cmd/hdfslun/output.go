@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -47,3 +48,21 @@ func printable(text string) string {
 }
 
 func localTime(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// count returns "1 file" or "2 files".
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}
+
+var isPlainWord = regexp.MustCompile(`^[\w./+,:@][\w./+,:@-]*$`).MatchString
+
+// shellWord quotes text for a command that the user may paste.
+func shellWord(text string) string {
+	if isPlainWord(text) {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}

@@ -2,10 +2,12 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -31,19 +33,30 @@ func confirm(cmd *cobra.Command, loss string) error {
 		return usageErrorf("this would destroy %s: add --yes to go on", loss)
 	}
 	fmt.Fprintf(cmd.ErrOrStderr(), "This will destroy %s.\nGo on? [y/N] ", loss)
-	answers := make(chan string, 1)
-	go func() {
+	answer, err := unlessInterrupted(cmd.Context(), func() (string, error) {
 		line, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n')
-		answers <- strings.ToLower(strings.TrimSpace(line))
+		return strings.ToLower(strings.TrimSpace(line)), nil
+	})
+	if err == nil && answer != "y" && answer != "yes" {
+		err = withExitCode(exitUsage, errors.New("not confirmed: nothing was changed"))
+	}
+	return err
+}
+
+// unlessInterrupted waits for work that cannot be cancelled, such as a read of a terminal or a pipe, until ctx ends.
+func unlessInterrupted[T any](ctx context.Context, work func() (T, error)) (T, error) {
+	var result, none T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		result, err = work()
+		done <- err
 	}()
 	select {
-	case <-cmd.Context().Done():
-		return cmd.Context().Err()
-	case answer := <-answers:
-		if answer != "y" && answer != "yes" {
-			return withExitCode(exitUsage, errors.New("not confirmed: nothing was changed"))
-		}
-		return nil
+	case err := <-done:
+		return result, err
+	case <-ctx.Done():
+		return none, ctx.Err()
 	}
 }
 
@@ -51,7 +64,10 @@ func confirm(cmd *cobra.Command, loss string) error {
 type progress struct {
 	cmd   *cobra.Command
 	label string
+
+	mu    sync.Mutex
 	bar   *progressbar.ProgressBar
+	ended bool
 }
 
 func newProgress(cmd *cobra.Command, label string) *progress {
@@ -60,6 +76,11 @@ func newProgress(cmd *cobra.Command, label string) *progress {
 
 // set moves the bar. A total of 0 means that it is not known.
 func (p *progress) set(done, total int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.ended {
+		return
+	}
 	if total <= 0 {
 		total = -1
 	}
@@ -80,7 +101,9 @@ func (p *progress) set(done, total int64) {
 
 // end removes the bar.
 func (p *progress) end() {
-	if p.bar != nil {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.ended = true; p.bar != nil {
 		_ = p.bar.Clear()
 		_ = p.bar.Exit()
 	}

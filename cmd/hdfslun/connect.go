@@ -1,0 +1,95 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/backend"
+	"github.com/hdfslun/hdfslun/internal/statedir"
+)
+
+// access is what a command needs of a store, when no daemon does the work for it.
+type access int
+
+const (
+	reads   access = iota
+	writes         // but opens no LUN that exists
+	creates        // the store too, if it is missing
+	opens          // a LUN, and so locks the state directory
+)
+
+// storeCommand completes a command that works on a store, through the daemon if one runs. Its prepare checks the
+// arguments, and returns the work.
+func storeCommand(cmd *cobra.Command, need access, prepare func(args []string) (work, error)) *cobra.Command {
+	var where storeFlags
+	where.add(cmd.Flags())
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		run, err := prepare(args)
+		if err != nil {
+			return withExitCode(exitUsage, err)
+		}
+		conn, err := where.connect(cmd, need)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		return run(cmd.Context(), conn)
+	}
+	return cmd
+}
+
+type work func(ctx context.Context, conn *admin.Conn) error
+
+// connect reaches the daemon of the state directory, or else opens the store.
+func (f *storeFlags) connect(cmd *cobra.Command, need access) (*admin.Conn, error) {
+	stateDir, err := f.resolveStateDir()
+	if err != nil {
+		return nil, err
+	}
+	daemon, err := admin.Dial(cmd.Context(), stateDir)
+	if err != nil && !errors.Is(err, statedir.ErrNoDaemon) {
+		return nil, err
+	}
+	if daemon != nil && f.store.Location == "" {
+		return daemon, nil
+	}
+
+	var lastServed string
+	if f.stateDir != "" {
+		lastServed = statedir.LastStore(stateDir)
+	}
+	store, err := f.resolveStore(lastServed)
+	switch {
+	case err != nil:
+		return nil, err
+	case daemon != nil && daemon.Store == store.Location:
+		return daemon, nil
+	case daemon != nil && f.stateDir != "":
+		return nil, usageErrorf("the daemon of %s serves the store %s, not %s: leave out --store or --state-dir", stateDir, daemon.Store, store.Location)
+	}
+
+	store.Create, store.ReadOnly = need == creates, need == reads
+	if store.Logger, err = newQuietLogger(cmd); err != nil {
+		return nil, err
+	}
+	conn, err := admin.Direct(cmd.Context(), admin.DirectOptions{Store: store, StateDir: stateDir, UseState: need == opens && daemon == nil})
+	if errors.Is(err, backend.ErrMissing) && f.store.Location == "" {
+		return nil, fmt.Errorf("no daemon runs from %s, and %w: give --state-dir or --store, or start `hdfslun serve`", stateDir, err)
+	}
+	return conn, err
+}
+
+// tell prints the outcome of a change: its warnings, and a line that says what was done.
+func tell(cmd *cobra.Command, outcome admin.Outcome, format string, args ...any) {
+	for _, warning := range outcome.Warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", printable(warning))
+	}
+	if outcome.Target != "" {
+		format, args = format+"; served as %s", append(args, outcome.Target)
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), format+"\n", args...)
+}

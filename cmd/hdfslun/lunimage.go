@@ -1,0 +1,134 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/image"
+	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+func newLUNImportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import NAME FILE",
+		Short: "Make a LUN from a raw image",
+		Long: `Make a LUN from a raw image in a file, a block device or a pipe; "-" is standard input. Holes and zeros
+take no space. The LUN appears only once it is whole.`,
+		Example: `  hdfslun lun import archive /dev/vg0/archive
+  zstdcat vm.img.zst | hdfslun lun import vm - --compress zstd`,
+		Args: needs(2),
+	}
+	var flags specFlags
+	flags.add(cmd.Flags())
+	raw := cmd.Flags().Bool("raw", false, "take the bytes as they are, even if they look like qcow2 or VMDK")
+	return storeCommand(cmd, creates, func(args []string) (work, error) {
+		if err := lun.CheckName(args[0]); err != nil {
+			return nil, err
+		}
+		source, err := openImage(cmd.Context(), args[1], *raw)
+		if err != nil {
+			return nil, err
+		}
+		return func(ctx context.Context, conn *admin.Conn) error {
+			defer source.Close()
+			bar := newProgress(cmd, "importing")
+			outcome, err := admin.Import.CallWith(ctx, conn, admin.CreateRequest{Name: args[0], Spec: flags.spec(source.Size)},
+				admin.Stream{Input: func(put image.Put) (int64, error) { return source.Copy(put, bar.set) }})
+			bar.end()
+			if err == nil {
+				tell(cmd, outcome, "imported %s, %s", args[0], units.Format(outcome.LUN.Size))
+			}
+			return err
+		}, nil
+	})
+}
+
+func openImage(ctx context.Context, path string, anyFormat bool) (*image.Reader, error) {
+	if path == "-" && isTerminal(os.Stdin) {
+		return nil, errors.New("standard input is a terminal: pipe the image in, or name its file")
+	}
+	source, err := unlessInterrupted(ctx, func() (*image.Reader, error) { return image.Open(path) })
+	if err != nil || anyFormat || source.Format() == "raw" {
+		return source, err
+	}
+	source.Close()
+	if path == "-" {
+		path = "IMAGE"
+	}
+	return nil, fmt.Errorf("this is a %s image, not a raw one: convert it with `qemu-img convert -f %[1]s -O raw %s disk.raw`, and import that",
+		source.Format(), shellWord(path))
+}
+
+func newLUNExportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "export NAME[@SNAP] FILE",
+		Short: "Write a LUN or a snapshot to a raw image",
+		Long: `Write a LUN or a snapshot to a file, a block device or a pipe; "-" is standard output. A LUN in use is
+exported as it was when the command began. A file is sparse, and appears only once it is whole.`,
+		Example: `  hdfslun lun export archive@monday archive.raw
+  hdfslun lun export vm - | zstd >vm.img.zst`,
+		Args: needs(2),
+	}
+	addYesFlag(cmd)
+	var where storeFlags
+	where.add(cmd.Flags())
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ref, err := admin.ParseRef(args[0])
+		if err == nil && args[1] == "-" && isTerminal(os.Stdout) {
+			err = errors.New("standard output is a terminal: pipe the image on, or name a file")
+		}
+		if err != nil {
+			return withExitCode(exitUsage, err)
+		}
+		need := opens
+		if ref.Snapshot != "" {
+			need = reads
+		}
+		conn, err := where.connect(cmd, need)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		return export(cmd, conn, ref, args[1])
+	}
+	return cmd
+}
+
+func export(cmd *cobra.Command, conn *admin.Conn, ref admin.Ref, path string) error {
+	ctx := cmd.Context()
+	info, err := admin.Info.Call(ctx, conn, admin.InfoRequest{Name: ref.LUN})
+	if err != nil {
+		return err
+	}
+	var snapshot admin.SnapshotInfo
+	if ref.Snapshot != "" {
+		if snapshot, err = info.Find(ref); err != nil {
+			return err
+		}
+	}
+	if image.Occupied(path) {
+		if err := confirm(cmd, "what is in "+printable(path)); err != nil {
+			return err
+		}
+	}
+	sink, err := unlessInterrupted(ctx, func() (*image.Writer, error) { return image.Create(path, cmp.Or(snapshot.Size, info.Size)) })
+	if err != nil {
+		return err
+	}
+	defer sink.Close()
+	bar := newProgress(cmd, "exporting")
+	defer bar.end()
+	size, err := admin.Export.CallWith(ctx, conn, ref, admin.Stream{Output: sink.Put, Progress: bar.set})
+	if err != nil {
+		return err
+	}
+	_, err = unlessInterrupted(ctx, func() (admin.None, error) { return admin.None{}, sink.Finish(size) })
+	return err
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/status"
+	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+func newLUNListCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the LUNs of a store",
+		Long:  "List the LUNs of a store. OWNER is the gateway that has each one open, or had when it died.",
+		Example: `  hdfslun lun list
+  hdfslun lun list --store hdfs://namenode:8020/hdfslun --json`,
+		Args: needs(0),
+	}
+	addJSONFlag(cmd)
+	return storeCommand(cmd, reads, func([]string) (work, error) {
+		return func(ctx context.Context, conn *admin.Conn) error {
+			luns, err := admin.List.Call(ctx, conn, admin.None{})
+			if err != nil {
+				return err
+			}
+			return show(cmd, luns, func(w io.Writer) { printLUNs(w, luns) })
+		}, nil
+	})
+}
+
+func printLUNs(w io.Writer, luns []status.LUN) {
+	row(w, "NAME", "SIZE", "CHUNK", "COMPRESS", "SNAPSHOTS", "ORIGIN", "OWNER")
+	for _, l := range luns {
+		row(w, l.Name, units.Format(l.Size), units.Format(l.ChunkSize), l.Compression, len(l.Snapshots), cmp.Or(l.Origin, "-"), ownerOf(l))
+	}
+}
+
+func ownerOf(l status.LUN) string {
+	if l.Owner == nil {
+		return "-"
+	}
+	return fmt.Sprintf("%s (process %d)", l.Owner.Host, l.Owner.PID)
+}
+
+func newLUNInfoCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "info NAME",
+		Short: "Describe a LUN and the space that it takes",
+		Long: `Describe a LUN and the space that it takes. Logical bytes are those written and not unmapped; stored
+bytes are what its files hold, before replication; shared bytes are the part of those that a
+snapshot or a clone uses too.`,
+		Example: "  hdfslun lun info archive --json",
+		Args:    needs(1),
+	}
+	addJSONFlag(cmd)
+	return storeCommand(cmd, reads, func(args []string) (work, error) {
+		return func(ctx context.Context, conn *admin.Conn) error {
+			info, err := admin.Info.Call(ctx, conn, admin.InfoRequest{Name: args[0], Usage: true})
+			if err != nil {
+				return err
+			}
+			return show(cmd, info, func(w io.Writer) { printLUNInfo(w, info) })
+		}, lun.CheckName(args[0])
+	})
+}
+
+func printLUNInfo(w io.Writer, info admin.LUNInfo) {
+	row(w, "name", info.Name)
+	row(w, "id", info.ID)
+	row(w, "size", fmt.Sprintf("%s (%d bytes)", units.Format(info.Size), info.Size))
+	row(w, "chunk size", units.Format(info.ChunkSize))
+	row(w, "sector size", info.SectorSize)
+	row(w, "compression", info.Compression)
+	row(w, "created", localTime(info.Created))
+	row(w, "origin", cmp.Or(info.Origin, "-"))
+	row(w, "owner", ownerOf(info.LUN))
+	row(w, "target", cmp.Or(info.Target, "-"))
+	row(w, "logical", units.Format(info.Logical))
+	row(w, "stored", units.Format(info.Stored)+" in "+count(info.Files, "file"))
+	row(w, "shared", units.Format(info.Shared))
+	row(w, "snapshots", len(info.Snapshots))
+}

@@ -1,0 +1,151 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/daemon"
+)
+
+func newServeCommand() *cobra.Command {
+	var flags serveFlags
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Serve LUNs over iSCSI",
+		Long: `Serve LUNs over iSCSI, in the foreground.
+
+LUN NAME is LUN 0 of the target iqn.2026-12.local.hdfslun:NAME, and its snapshot SNAP is the
+read-only target iqn.2026-12.local.hdfslun:NAME:SNAP. With no --lun and no target in the config
+file, every LUN of the store is served, and an empty store gets one, disk0. A new LUN with no
+size spans the store's usable free space.
+
+Once it serves, it prints a line that starts with "ready", then the commands that attach each
+target. SIGHUP reads the config file again. SIGTERM flushes, unmounts and exits.`,
+		Example: `  hdfslun serve
+  hdfslun serve --store hdfs://namenode:8020/hdfslun --lun archive:10T --lun scratch
+  hdfslun serve --store /mnt/a,/mnt/b,/mnt/c --replicas 2 --http 127.0.0.1:9260
+  hdfslun serve --config /etc/hdfslun/hdfslun.toml`,
+		Args: needs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd, &flags) },
+	}
+	flags.add(cmd.Flags())
+	return cmd
+}
+
+func serve(cmd *cobra.Command, flags *serveFlags) error {
+	// A log reader that goes away, or a hang-up before the daemon is ready, must not take the disks with it.
+	signal.Ignore(syscall.SIGPIPE)
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+
+	settings, err := flags.resolve(cmd)
+	if err != nil {
+		return withExitCode(exitUsage, err)
+	}
+	ctx, log := cmd.Context(), settings.Logger
+	logWarnings(log, settings.File)
+	gateway, err := daemon.Start(ctx, settings)
+	if err != nil {
+		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+			return nil // asked to stop, and it has
+		}
+		return err
+	}
+	printReady(cmd.OutOrStdout(), gateway)
+	notify(log, systemd.SdNotifyReady)
+
+	reloading, stopReloading := context.WithCancel(ctx)
+	go func() {
+		for range hangUps {
+			if err := reload(reloading, gateway, settings); err != nil {
+				log.Error("reloading failed: what could not be applied keeps its old settings", "error", err)
+			} else {
+				log.Info("reloaded")
+			}
+		}
+	}()
+	var failure error
+	select {
+	case <-ctx.Done():
+	case <-gateway.Done():
+		failure = gateway.Err()
+	}
+	stopReloading()
+	log.Info("stopping")
+	notify(log, systemd.SdNotifyStopping)
+	return errors.Join(failure, gateway.Stop())
+}
+
+// printReady prints all its lines at once, so that whoever waits for the first has the rest.
+func printReady(w io.Writer, gateway *daemon.Daemon) {
+	now := gateway.Status()
+	var names, commands []string
+	for _, target := range now.Targets {
+		for _, l := range target.LUNs {
+			names = append(names, l.Name)
+		}
+		commands = append(commands, target.Commands...)
+	}
+	text := fmt.Sprintf("ready: %s on %s", strings.Join(names, ", "), strings.Join(now.Portals, ", "))
+	if now.Mount != "" {
+		text += "; files in " + printable(now.Mount)
+	}
+	if address := gateway.HTTPAddress(); address != "" {
+		text += "; status at http://" + address + "/"
+	}
+	fmt.Fprintln(w, strings.Join(append([]string{text}, distinct(commands)...), "\n"))
+}
+
+func distinct(lines []string) (first []string) {
+	seen := map[string]bool{}
+	for _, line := range lines {
+		if !seen[line] {
+			first, seen[line] = append(first, line), true
+		}
+	}
+	return first
+}
+
+func notify(log *slog.Logger, state string) {
+	if _, err := systemd.SdNotify(false, state); err != nil {
+		log.Warn("could not notify systemd", "error", err)
+	}
+}
+
+func reload(ctx context.Context, gateway *daemon.Daemon, started daemon.Config) error {
+	if started.File == nil {
+		return gateway.Reload(ctx, nil)
+	}
+	file, err := config.Load(started.File.Path)
+	if err != nil {
+		return err
+	}
+	if err := checkKeys(file); err != nil {
+		return err
+	}
+	logWarnings(started.Logger, file)
+	if keys := file.ChangedFlags(started.File); len(keys) > 0 {
+		started.Logger.Warn("these settings change only at a restart", "keys", strings.Join(keys, ","))
+	}
+	return gateway.Reload(ctx, file)
+}
+
+func logWarnings(log *slog.Logger, file *config.File) {
+	if file == nil {
+		return
+	}
+	for _, warning := range file.Warnings {
+		log.Warn(warning)
+	}
+}

@@ -1,0 +1,84 @@
+package main
+
+import (
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/daemon"
+	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// serveFlags are the flags of serve. Each is also a top-level key of the TOML config file.
+type serveFlags struct {
+	where storeFlags
+	spec  specFlags
+	luns  lunList
+
+	logSize, indexSize, cacheSize units.Size
+	writeCache                    choice
+	configFile                    string
+	plain                         daemon.Config // the flags that need no translation
+}
+
+func (f *serveFlags) add(flags *pflag.FlagSet) {
+	f.cacheSize, f.writeCache = lun.DefaultCacheSize, choice{"on", []string{"on", "off"}}
+	flags.SortFlags = false
+	f.where.add(flags)
+	flags.Var((*nonEmpty)(&f.configFile), "config", "read targets, CHAP, allow lists and flags from this TOML or ietd.conf `FILE`")
+	flags.Var(&f.luns, "lun", "serve this LUN, made with SIZE if it is new; NAME@SNAP serves a snapshot (repeatable)")
+	f.spec.add(flags)
+	flags.BoolVar(&f.plain.Create, "create", false, "make a blank LUN in place of one that should be in the store and is not")
+	flags.BoolVar(&f.plain.Options.Takeover, "takeover", false, "take the LUNs from a daemon that still serves them")
+	flags.Var(&f.writeCache, "write-cache", "off makes every write durable before it is acknowledged")
+	flags.Var(&f.logSize, "log-size", "budget of each LUN's log, from 8MiB; 0 rewrites a chunk for every write (default: 30% of its data, at least 1GiB)")
+	flags.Var(&f.indexSize, "index-size", "memory for the index of each LUN's log (default: from the log's size)")
+	flags.Var(&f.cacheSize, "cache-size", "memory for the read cache, shared by all LUNs")
+	flags.StringArrayVar(&f.plain.Listen, "listen", []string{"127.0.0.1:3260"}, "accept initiators at `ADDR` (repeatable)")
+	flags.BoolVar(&f.plain.Insecure, "insecure", false, "listen beyond loopback even with no CHAP and no allow list")
+	flags.StringVar(&f.plain.Mount, "mount", "", "also show each LUN as a file in `DIR`")
+	flags.StringVar(&f.plain.HTTP, "http", "", "serve the status page, metrics and health checks at `ADDR`")
+}
+
+// resolve reads the config file into the flags that the command line left open, and returns what they all say.
+func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err error) {
+	var file *config.File
+	if f.configFile != "" {
+		if file, err = config.Load(f.configFile); err != nil {
+			return settings, err
+		}
+		if err = file.SetFlags(cmd.Flags()); err != nil {
+			return settings, err
+		}
+	}
+	settings = f.plain
+	settings.File, settings.LUNs, settings.Spec, settings.CacheSize = file, f.luns.luns, f.spec.spec(0), int64(f.cacheSize)
+	settings.Options.LogSize, settings.Options.IndexSize = int64(f.logSize), int64(f.indexSize)
+	settings.Options.WriteThrough = f.writeCache.value == "off"
+	if f.logSize == 0 && cmd.Flags().Changed("log-size") {
+		settings.Options.LogSize = lun.NoLog
+	}
+	if settings.Mount != "" {
+		if settings.Mount, err = filepath.Abs(settings.Mount); err != nil {
+			return settings, err
+		}
+	}
+	if settings.Store, settings.StateDir, err = f.where.resolve(); err != nil {
+		return settings, err
+	}
+	if settings.Logger, err = newLogger(cmd); err != nil {
+		return settings, err
+	}
+	return settings, settings.Validate()
+}
+
+// checkKeys finds the mistakes in a file's top-level keys, and applies none of them.
+func checkKeys(file *config.File) error {
+	flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
+	new(serveFlags).add(flags)
+	addLogFlags(flags)
+	return file.SetFlags(flags)
+}

@@ -1,0 +1,140 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/status"
+	"github.com/hdfslun/hdfslun/internal/units"
+)
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show how a gateway and its store are",
+		Long: `Show how a gateway and its store are: space, LUNs, targets, sessions, standbys and warnings. With no
+daemon running it shows the store alone.`,
+		Example: `  hdfslun status
+  hdfslun status --state-dir /var/lib/hdfslun --json`,
+		Args: needs(0),
+	}
+	addJSONFlag(cmd)
+	return storeCommand(cmd, reads, func([]string) (work, error) {
+		return func(ctx context.Context, conn *admin.Conn) error {
+			now, err := admin.Status.Call(ctx, conn, admin.None{})
+			if err != nil {
+				return err
+			}
+			return show(cmd, now, func(w io.Writer) { printStatus(w, now) })
+		}, nil
+	})
+}
+
+func printStatus(w io.Writer, now status.Status) {
+	printGateway(w, now)
+	if !now.Running {
+		fmt.Fprintln(w)
+		printLUNs(w, now.LUNs)
+	} else {
+		printServedLUNs(w, now.LUNs)
+		printTargets(w, now.Targets)
+	}
+	section(w, now.Sessions, []any{"INITIATOR", "FROM", "TARGET", "SINCE"}, func(s status.Session) {
+		row(w, s.Initiator, s.Address, s.Target, localTime(s.Since))
+	})
+	section(w, now.Store.Members, []any{"MEMBER", "HEALTH"}, func(m status.Member) {
+		if m.Healthy {
+			row(w, m.Path, "well")
+		} else {
+			row(w, m.Path, m.Problem)
+		}
+	})
+	for _, warning := range now.Warnings {
+		fmt.Fprintf(w, "\nwarning: %s\n", printable(warning))
+	}
+}
+
+// section prints a table, unless it would be empty.
+func section[T any](w io.Writer, items []T, heading []any, printRows func(T)) {
+	if len(items) > 0 {
+		fmt.Fprintln(w)
+		row(w, heading...)
+	}
+	for _, item := range items {
+		printRows(item)
+	}
+}
+
+func printGateway(w io.Writer, now status.Status) {
+	switch {
+	case now.Ready:
+		row(w, "daemon", fmt.Sprintf("ready; version %s, process %d on %s, up %v", now.Version, now.PID, now.Host, time.Since(now.Started).Round(time.Second)))
+		row(w, "portals", strings.Join(now.Portals, ", "))
+	case now.Running:
+		row(w, "daemon", fmt.Sprintf("starting or stopping; process %d on %s", now.PID, now.Host))
+	default:
+		row(w, "daemon", "none is running from this state directory")
+	}
+	if now.Mount != "" {
+		row(w, "mount", now.Mount)
+	}
+	row(w, "store", now.Store.Location)
+	row(w, "space", fmt.Sprintf("%s free of %s; a new LUN would get %s",
+		units.Format(now.Store.Free), units.Format(now.Store.Total), units.Format(now.Store.Usable)))
+}
+
+func printServedLUNs(w io.Writer, luns []status.LUN) {
+	section(w, luns, []any{"LUN", "STATE", "SIZE", "SNAPSHOTS", "LOGICAL", "STORED", "LOG", "WRITE CACHE", "TABLE"}, func(l status.LUN) {
+		state, cache := string(l.State), "off"
+		if l.State == status.Standby {
+			state += ", " + lag(l.Lag)
+		}
+		if l.ReadOnly {
+			state += ", read-only"
+		}
+		if l.WriteCache {
+			cache = "on"
+		}
+		figures := []any{"-", "-", "-", "-", "-"}
+		if s := l.Stats; s != nil {
+			figures = []any{
+				units.Format(s.LogicalBytes), units.Format(s.StoredBytes),
+				units.Format(s.LogBytes) + " of " + units.Format(s.LogBudget), cache, s.Persistence,
+			}
+		}
+		row(w, append([]any{l.Name, state, units.Format(l.Size), len(l.Snapshots)}, figures...)...)
+	})
+}
+
+func printTargets(w io.Writer, targets []status.Target) {
+	var shared []status.Target
+	section(w, targets, []any{"TARGET", "ROLE", "CHAP", "LUNS"}, func(t status.Target) {
+		var luns []string
+		for _, l := range t.LUNs {
+			luns = append(luns, fmt.Sprintf("%d: %s", l.Number, l.Name))
+		}
+		row(w, t.Name, t.State, map[bool]string{true: "yes", false: "no"}[t.CHAP], strings.Join(luns, ", "))
+		if len(t.Gateways) > 0 {
+			shared = append(shared, t)
+		}
+	})
+	section(w, shared, []any{"GATEWAY", "HOST", "ROLE", "LAG", "TARGET"}, func(t status.Target) {
+		for _, g := range t.Gateways {
+			behind := "-"
+			if g.Role == status.Standby {
+				behind = lag(g.Lag)
+			}
+			row(w, g.Address, g.Host, g.Role, behind, t.Name)
+		}
+	})
+}
+
+func lag(seconds float64) string {
+	return time.Duration(seconds*float64(time.Second)).Round(time.Millisecond).String() + " behind"
+}

@@ -1,0 +1,16 @@
+// Package daemon is a running gateway: it wires a store, its LUNs, the iSCSI target, the mount, the control socket
+// and the status page together, and holds no logic of any of them.
+//
+// The daemon works from a plan, the list of targets that it should serve. The plan comes from the flags, the config
+// file and the LUNs in the store, and making one changes nothing. Each planned target becomes a group, whose LUNs
+// move between gateways together. A coordinator decides when a group is active, with its LUNs open, and when it is
+// not; with a single gateway it always is, until it is fenced. Whenever a group changes, publish tells the target
+// server and the mount of the whole new state. Start, SIGHUP and the commands that make or remove a LUN all come down
+// to these steps.
+//
+// Start does all that can fail for a plain reason (flags, lock, ports, store, plan) before it changes the store.
+// Initiators that connect meanwhile wait in the listeners' backlog, and Stop closes the listeners before it withdraws
+// anything: an initiator must never hear that its target does not exist, for Linux then gives up on it.
+//
+// Locks are taken in this order: changing, which is held across a whole change of plan; publishing; mu.
+package daemon

@@ -1,0 +1,80 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/internal/admin"
+	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/status"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// coordinator decides when this gateway serves a group. The daemon calls start, update and stop while it holds
+// changing, and for one group at a time never two of them.
+type coordinator interface {
+	// start takes on a new group, whose LUNs exist. After an error, stop is called.
+	start(ctx context.Context, g *group) error
+	// update follows a change of g.want from old, which differs in its policy or its LUNs. Sessions should go on.
+	update(ctx context.Context, g *group, old config.Target) error
+	// stop lets go of the group and closes its LUNs.
+	stop(ctx context.Context, g *group) error
+	// lost reacts to a served LUN that has stopped, because another gateway took it.
+	lost(g *group, ref admin.Ref, disk *lun.LUN)
+	// describe adds what it knows of the group's gateways and lags. It must not wait, nor take mu.
+	describe(g *group, target *status.Target, luns []status.LUN)
+}
+
+// solo coordinates a gateway that has no standby: it serves each LUN until that is taken from it.
+type solo struct{ d *Daemon }
+
+func (s solo) start(ctx context.Context, g *group) error {
+	return s.update(ctx, g, config.Target{})
+}
+
+func (s solo) update(ctx context.Context, g *group, old config.Target) error {
+	want := s.d.view(g).want
+	dropped := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(want, ref) }, s.idleState(g))
+	closeErr := dropped.close(ctx)
+
+	added := slices.DeleteFunc(slices.Clone(want.LUNs), func(l config.LUN) bool { return has(old, refOf(l)) })
+	if len(added) == 0 {
+		return closeErr
+	}
+	opened, err := s.d.open(ctx, added)
+	if err == nil {
+		err = s.d.attach(ctx, g, opened)
+	}
+	if err != nil {
+		// What cannot be served must not stand in the way of the next publish, and the next reload tries it again.
+		s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) }))
+		failed := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(old, ref) }, s.idleState(g))
+		err = errors.Join(err, within(closeLimit, failed.close))
+	}
+	return errors.Join(closeErr, err)
+}
+
+// idleState is the state of g while it has no LUN open.
+func (s solo) idleState(g *group) status.State {
+	if s.d.view(g).state == status.Fenced {
+		return status.Fenced
+	}
+	return status.Idle
+}
+
+func (s solo) stop(ctx context.Context, g *group) error {
+	return s.d.detach(ctx, g, everyLUN, status.Idle).close(ctx)
+}
+
+func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
+	s.d.log.Error("the LUN is no longer this gateway's, and was withdrawn", "lun", ref.String(), "target", g.name, "cause", disk.Err())
+	if err := within(closeLimit, s.d.detach(s.d.life, g, ref.Is, status.Fenced).close); err != nil {
+		s.d.log.Debug("closing a lost LUN", "error", err)
+	}
+	if !slices.ContainsFunc(s.d.allGroups(), func(g *group) bool { return s.d.view(g).state != status.Fenced }) {
+		s.d.end(ErrFenced)
+	}
+}
+
+func (solo) describe(*group, *status.Target, []status.LUN) {}
