@@ -35,6 +35,7 @@ func TestLinuxWithCHAPDigestsReservationsAndRestarts(t *testing.T) {
 chap = [{ user = "linux", secret = "the-guests-secret" }]
 mutual-chap = { user = "gateway", secret = "the-gateways-secret" }
 header-digest = "CRC32C"
+data-digest = "CRC32C"
 `)).start()
 	node := fmt.Sprintf("iscsiadm -m node -T %s -p %s", name, g.Addr)
 	set := func(pairs ...string) {
@@ -58,8 +59,7 @@ header-digest = "CRC32C"
 	refused("a wrong secret of the target's")
 	set("session.auth.password_in", "the-gateways-secret")
 	disk := linux.sh("attach %s %s 2>/dev/null", name, g.Addr)
-	t.Log("the guest's header and data digests:", linux.sh("cat /sys/class/iscsi_connection/*/header_digest /sys/class/iscsi_connection/*/data_digest | xargs"))
-	contains(t, linux.sh("iscsiadm -m session -P 2"), "HeaderDigest: CRC32C")
+	contains(t, linux.sh("iscsiadm -m session -P 2"), "HeaderDigest: CRC32C", "DataDigest: CRC32C")
 
 	linux.sh(`sg_persist --out --register --param-sark=abc123 %s; sg_persist --out --reserve --param-rk=abc123 --prout-type=1 %[1]s`, disk)
 	writer := linux.keepWriting(disk)
