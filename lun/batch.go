@@ -101,6 +101,7 @@ func (l *LUN) takeStaged(b *batch, now time.Time) {
 		l.takeOp(b, op)
 		marks.Complete, marks.Highest, marks.Writer = op.Seq, max(marks.Highest, op.Seq), l.owner.epoch
 	}
+	l.startRipe()
 }
 
 func (l *LUN) takeOp(b *batch, op *stagedOp) {

@@ -30,6 +30,7 @@ type stage struct {
 	open     map[uint64]*group // by chunk
 	out      []*group          // those that are being uploaded, or wait for their record
 	uploaded int               // how many of those wait
+	ripe     []*group          // those that have filled, and wait for a place in out
 
 	seq      uint64 // of the newest write
 	flushTo  uint64 // somebody waits for all up to here
@@ -81,6 +82,7 @@ type group struct {
 	bytes     int64  // of its waiting writes
 	next      uint64 // the block after its last write
 	streaming bool
+	ripe      bool
 
 	oldest, newest uint64 // the sequence numbers that its upload reads
 	entry          chunkmap.Entry
@@ -189,8 +191,9 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 	}
 	s.ops = append(s.ops, op)
 
-	if g := op.group; g != nil && len(s.out) < maxGroupsOut && (l.opt.LogSize == NoLog || g.blocks >= l.chunkLength(chunk)) {
-		l.startUpload(g)
+	if g := op.group; g != nil && !g.ripe && (l.opt.LogSize == NoLog || g.blocks >= l.chunkLength(chunk)) {
+		g.ripe, s.ripe = true, append(s.ripe, g)
+		l.startRipe()
 	}
 	if len(s.ops)-s.cursor == 1 || l.batchDue(now) {
 		l.commits.wake.ring()
@@ -219,6 +222,15 @@ func (l *LUN) chunkLength(chunk uint64) uint64 {
 }
 
 func blocksIn(size int64) uint64 { return uint64(size+BlockSize-1) / BlockSize }
+
+// startRipe starts the uploads for which there is a place, so that a writer who is ahead of the store keeps it busy.
+func (l *LUN) startRipe() {
+	for s := &l.stage; len(s.ripe) > 0 && len(s.out) < maxGroupsOut; s.ripe = s.ripe[1:] {
+		if g := s.ripe[0]; g.phase == filling && s.open[g.chunk] == g {
+			l.startUpload(g)
+		}
+	}
+}
 
 // startUpload writes a group's chunk, as it is now, to a new file.
 func (l *LUN) startUpload(g *group) {
