@@ -7,8 +7,12 @@ import (
 	"fmt"
 	"hash/fnv"
 	"io/fs"
+	"math/bits"
 	"math/rand/v2"
+	"path"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/hdfslun/hdfslun/internal/store"
 )
@@ -16,12 +20,18 @@ import (
 // rememberedFiles bounds the cache of files that are not where their names say.
 const rememberedFiles = 16384
 
-// ring returns all members, starting with the one that the name picks.
+// ring returns all members, starting with the one that the name picks. Files that are numbered in a row are written at
+// the same time, and a plain hash would often give them the same members. Steps of the golden ratio keep them apart.
 func (a *Array) ring(name string) []*member {
+	const golden = 0x9e3779b97f4a7c15
+	dir, base := path.Split(name)
+	number, err := strconv.ParseUint(strings.TrimSuffix(base, path.Ext(base)), 16, 64)
+	if err != nil {
+		dir, number = name, 0
+	}
 	h := fnv.New64a()
-	_, _ = h.Write([]byte(name)) // it never fails
-	// FNV's low bits are poor for names that differ little.
-	start := int((h.Sum64() * 0x9e3779b97f4a7c15 >> 32) % uint64(len(a.members)))
+	_, _ = h.Write([]byte(dir)) // it never fails
+	start, _ := bits.Mul64((h.Sum64()+number)*golden, uint64(len(a.members)))
 	return slices.Concat(a.members[start:], a.members[:start])
 }
 
