@@ -221,5 +221,8 @@ func (r *ietdReader) setPath(l *LUN, file string) error {
 		return fmt.Errorf("%q and %q would both be the LUN %q: give one of them another last element", other, file, name)
 	}
 	r.paths[name] = file
-	return parseName(&l.Name, name)
+	if err := parseName(&l.Name, name); err != nil {
+		return fmt.Errorf("its last element names the LUN: %w", err)
+	}
+	return nil
 }

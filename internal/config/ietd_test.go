@@ -107,6 +107,7 @@ var ietdMistakes = []mistake{
 	{ietdTarget + "Lun 0 Path=/a,ScsiId=a IOMode=ro", 2, "a comma is missing"},
 	{ietdTarget + "Lun 0 Path=/a,Path=/b", 2, "twice"},
 	{ietdTarget + "Lun 0 Type=fileio", 2, "needs Path"},
+	{ietdTarget + "Lun 0 Path=/dev/vg/My Disk", 2, "its last element names the LUN"},
 	{ietdTarget + "Lun Path=/a", 2, "expected a number"},
 	{ietdTarget + "Lun 0 Path=/x/a\nLun 1 Path=/y/a", 3, `would both be the LUN "a"`},
 	{ietdTarget + "Lun 0 Path=/a\nLun 0 Path=/b", 3, "number 0 already"},

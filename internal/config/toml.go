@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/hdfslun/hdfslun/lun"
 	"github.com/hdfslun/hdfslun/target"
 )
 
@@ -87,6 +88,7 @@ func readLUN(t table, number int) LUN {
 	get(t, "chunk-size", &l.ChunkSize, parseSize)
 	get(t, "sector-size", &l.SectorSize, parseSectorSize)
 	get(t, "compress", &l.Compression, parseCompression)
+	t.fail(l.At, lun.ValidateSpec(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}))
 	get(t, "scsi-id", &l.SCSIID, parseText)
 	get(t, "serial", &l.Serial, parseText)
 	if l.Snapshot == "" {
@@ -103,10 +105,7 @@ func readLUN(t table, number int) LUN {
 
 func parseName(name *string, text string) error {
 	*name = text
-	if text == "" {
-		return errors.New("must not be empty")
-	}
-	return nil
+	return lun.CheckName(text)
 }
 
 func parseCompression(kind *string, text string) error {

@@ -198,6 +198,8 @@ var tomlMistakes = []mistake{
 	{oneLUN + "[[target]]\nname = 'iqn.2019-03.org.example:u'\n[[target.lun]]\nname = 'b'\nreadonly = true", 9, `did you mean "read-only"?`},
 	{oneLUN + "number = 20000", 3, "16383"},
 	{oneLUN + "size = '10 litres'", 5, "must be a size"},
+	{oneLUN + "chunk-size = '3M'", 3, "chunk size"},
+	{oneLUN + "snapshot = '../a'", 5, "invalid"},
 	{oneLUN + "sector-size = 520", 5, "512 or 4096"},
 	{oneLUN + "compress = 'gzip'", 5, "zstd"},
 	{oneLUN + "snapshot = 's'\nread-only = false", 6, "always read-only"},

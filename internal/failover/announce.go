@@ -29,7 +29,7 @@ func (e *Election) announce(ctx context.Context) {
 			self.Stalled = service.StalledFor() > max(maxStall, e.gateway.maxSilence)
 		}
 		e.roster.publish(self)
-		e.watchPeers(probes, slices.DeleteFunc(slices.Clone(j.members), func(m Member) bool { return !m.related(self) }))
+		e.watchPeers(probes, j.members)
 		if now := e.standing(j); !reflect.DeepEqual(now, told) {
 			told = now
 			e.site.Announce(now)

@@ -155,7 +155,9 @@ func (e *Election) state() (Member, Service, Follower) {
 
 func (e *Election) judge() judge {
 	self, _, _ := e.state()
-	return judge{view: e.roster.view(), self: self, dead: e.gateway.prober.dead, maxSilence: e.gateway.maxSilence}
+	v := e.roster.view()
+	v.members, v.departed = self.related(v.members), self.related(v.departed)
+	return judge{view: v, self: self, dead: e.gateway.prober.dead, maxSilence: e.gateway.maxSilence}
 }
 
 // repeat calls f at each signal and each tick.

@@ -97,10 +97,12 @@ var scenarios = map[string]func(*testing.T, *world){
 	},
 	"targets of one name in two stores do not mix": func(t *testing.T, w *world) {
 		other := &world{t: t, servers: w.servers, chroot: w.chroot, lun: "another"}
-		ours, theirs := w.start(2, never, never), other.start(2, never, never)
-		w.settle(ours[0], ours[1])
-		theirs[0].kill()
-		other.settle(theirs[1])
+		ours, theirs := w.start(2, never, never), other.start(3, never, never)
+		if _, err := theirs[0].election.Handover(t.Context(), theirs[2].addr()); err != nil {
+			t.Error(err)
+		}
+		theirs[2].kill()
+		other.settle(theirs[0], theirs[1])
 		w.expect()
 		if members, _ := ours[0].election.Members(); len(members) != 2 {
 			t.Errorf("got the members %v", members)

@@ -10,6 +10,8 @@ import (
 const (
 	// turnLength is how long a standby leaves to each one ahead of it. Their takeover shows in the store well within it.
 	turnLength = time.Second
+	// successorTurn is the turn of a standby that was handed the target. It was well just then, so it is only slow.
+	successorTurn = 5 * time.Second
 	// minSilence is the least time without a sign of life in the store after which an owner is replaced.
 	minSilence = 6 * time.Second
 	// maxStall is how long an active gateway waits for the store before it asks to be relieved. The loss of a
@@ -29,7 +31,7 @@ type judge struct {
 func (j judge) live() []Member {
 	return slices.DeleteFunc(slices.Clone(j.members), func(m Member) bool {
 		here := m.Address == j.self.Address && m.Host == j.self.Host // this process, or one whose port it has now
-		return here || !m.related(j.self) || j.dead(m)
+		return here || j.dead(m)
 	})
 }
 
@@ -114,16 +116,18 @@ func (j judge) wait() time.Duration {
 		}
 		return 2
 	}
-	turns := 0
+	var wait time.Duration
 	for _, m := range line {
-		if cmp.Or(cmp.Compare(class(m), class(self)), cmp.Compare(m.order, self.order)) < 0 {
-			turns++
+		if m.ID == successor {
+			wait += successorTurn
+		} else if cmp.Or(cmp.Compare(class(m), class(self)), cmp.Compare(m.order, self.order)) < 0 {
+			wait += turnLength
 		}
 	}
 	if j.err != nil {
-		turns++ // others may have joined, unseen
+		wait += turnLength // others may have joined, unseen
 	}
-	return time.Duration(turns) * turnLength
+	return wait
 }
 
 // successor returns the ID of the member to which the last owner gave the target, if it did.

@@ -36,9 +36,11 @@ const maxFreshLag = 5 * time.Second
 
 func (m Member) fresh() bool { return m.Role == Standby && m.Lag <= maxFreshLag }
 
-// related reports whether m stands for the same disks, and not for a target of the same name in another store.
-func (m Member) related(other Member) bool {
-	return slices.ContainsFunc(m.LUNs, func(id string) bool { return slices.Contains(other.LUNs, id) })
+// related returns those that stand for m's disks, and not for a target of the same name in another store.
+func (m Member) related(all []Member) []Member {
+	return slices.DeleteFunc(slices.Clone(all), func(other Member) bool {
+		return !slices.ContainsFunc(m.LUNs, func(id string) bool { return slices.Contains(other.LUNs, id) })
+	})
 }
 
 // supersedes reports whether m has owned one of the LUNs later than epochs say.

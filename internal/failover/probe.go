@@ -14,7 +14,7 @@ const (
 	// probeLife is how long one silent connection is held: less than a target waits for a login.
 	probeLife = 5 * time.Second
 	// dyingTime is how long after a connection broke a refusal still counts as the same event.
-	dyingTime = 250 * time.Millisecond
+	dyingTime = time.Second
 )
 
 // prober watches the portals of other gateways, one connection to each, to learn at once when a process dies.
@@ -66,17 +66,17 @@ func (p *prober) dead(m Member) bool {
 }
 
 func (p *prober) run(ctx context.Context, pr *probe, address string) {
-	dialer := net.Dialer{Timeout: time.Second}
+	dial := func() (net.Conn, error) { return (&net.Dialer{Timeout: time.Second}).DialContext(ctx, "tcp", address) }
 	var brokeAt time.Time
 	for pause := time.Duration(0); sleep(ctx, pause); {
-		conn, err := dialer.DialContext(ctx, "tcp", address)
+		conn, err := dial()
 		switch dying := time.Since(brokeAt) < dyingTime; {
 		case err == nil:
-			if !hold(ctx, conn) {
-				pause, brokeAt = 0, time.Time{}
+			if !hold(ctx, conn, dial) {
+				pause, brokeAt = time.Second, time.Time{}
 			} else if brokeAt = time.Now(); dying {
 				// A dying process may accept once more before its listener closes. A full one may hang up for ever.
-				pause = min(2*pause+time.Millisecond, dyingTime/2)
+				pause = min(2*pause+time.Millisecond, dyingTime/8)
 			} else {
 				pause = 0
 			}
@@ -94,11 +94,25 @@ func (p *prober) run(ctx context.Context, pr *probe, address string) {
 	}
 }
 
-// hold keeps a connection for its time, and reports whether the other end broke it.
-func hold(ctx context.Context, conn net.Conn) (broken bool) {
-	defer conn.Close()
+// hold keeps a connection open for as long as it can, and reports whether the other end broke it. Each is replaced
+// before it is closed, so that no death falls into a gap.
+func hold(ctx context.Context, conn net.Conn, dial func() (net.Conn, error)) (broken bool) {
+	defer func() { conn.Close() }()
+	for !breaks(ctx, conn, probeLife) {
+		next, err := dial()
+		if err != nil {
+			return breaks(ctx, conn, dyingTime)
+		}
+		conn.Close()
+		conn = next
+	}
+	return true
+}
+
+// breaks reports whether the other end closes a connection within the limit.
+func breaks(ctx context.Context, conn net.Conn, limit time.Duration) bool {
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	_ = conn.SetReadDeadline(time.Now().Add(probeLife)) // it fails only on a closed connection, as Read then does
+	_ = conn.SetReadDeadline(time.Now().Add(limit)) // it fails only on a closed connection, as the read then does
 	_, err := io.Copy(io.Discard, conn)
 	return err == nil || errors.Is(err, syscall.ECONNRESET)
 }
