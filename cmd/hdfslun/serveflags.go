@@ -17,6 +17,7 @@ type serveFlags struct {
 	where storeFlags
 	spec  specFlags
 	luns  lunList
+	peers failoverFlags
 
 	logSize, indexSize, cacheSize units.Size
 	writeCache                    choice
@@ -41,6 +42,7 @@ func (f *serveFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.plain.Insecure, "insecure", false, "listen beyond loopback even with no CHAP and no allow list")
 	flags.StringVar(&f.plain.Mount, "mount", "", "also show each LUN as a file in `DIR`")
 	flags.StringVar(&f.plain.HTTP, "http", "", "serve the status page, metrics and health checks at `ADDR`")
+	f.peers.add(flags)
 }
 
 // resolve reads the config file into the flags that the command line left open, and returns what they all say.
@@ -60,6 +62,9 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 	settings.Options.WriteThrough = f.writeCache.value == "off"
 	if f.logSize == 0 && cmd.Flags().Changed("log-size") {
 		settings.Options.LogSize = lun.NoLog
+	}
+	if err = f.peers.resolve(cmd.Flags(), &settings); err != nil {
+		return settings, err
 	}
 	if settings.Mount != "" {
 		if settings.Mount, err = filepath.Abs(settings.Mount); err != nil {

@@ -31,6 +31,8 @@ type Config struct {
 	Mount    string
 	HTTP     string
 
+	Failover Failover
+
 	Logger *slog.Logger
 }
 
@@ -56,6 +58,9 @@ func (c Config) Validate() error {
 		if err := checkAddress("--http", c.HTTP); err != nil {
 			return err
 		}
+	}
+	if err := c.checkFailover(); err != nil {
+		return err
 	}
 	return c.checkMount()
 }

@@ -52,6 +52,7 @@ type Daemon struct {
 
 	control     net.Listener
 	portals     []net.Listener
+	address     string // at which others reach the gateway
 	http        *web.Server
 	store       *backend.Store
 	pool        *lun.Pool
@@ -108,7 +109,7 @@ func Start(ctx context.Context, c Config) (*Daemon, error) {
 }
 
 func (d *Daemon) start(ctx context.Context) error {
-	for _, step := range []func(context.Context) error{d.lockState, d.bind, d.checkPolicies, d.openStore} {
+	for _, step := range []func(context.Context) error{d.lockState, d.bind, d.checkPolicies, d.chooseCoordinator, d.openStore} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -176,7 +177,7 @@ func (d *Daemon) openStore(ctx context.Context) (err error) {
 	}
 	d.closers = append(d.closers, d.store.Close)
 	d.pool, err = lun.NewPool(d.store.Store, lun.PoolOptions{
-		StateDir: d.config.StateDir, CacheSize: d.config.CacheSize, Address: d.portals[0].Addr().String(), Logger: d.log,
+		StateDir: d.config.StateDir, CacheSize: d.config.CacheSize, Address: d.address, Logger: d.log,
 	})
 	if err != nil {
 		return err
@@ -202,7 +203,9 @@ func (d *Daemon) mountFiles(ctx context.Context) error {
 
 // routes returns the operations of the control socket.
 func (d *Daemon) routes() admin.Mux {
-	return d.service.Routes()
+	mux := d.service.Routes()
+	Handover.Handle(mux, d.handover)
+	return mux
 }
 
 // Done is closed when the daemon cannot go on. Call Stop then.
@@ -214,7 +217,6 @@ func (d *Daemon) Err() error { return context.Cause(d.life) }
 // Stop answers the commands in flight, unmounts, flushes the LUNs and hands them over, all within StopLimit.
 // After an error, writes that did not reach the store are still in the state directory for the next start.
 func (d *Daemon) Stop() error {
-	d.end(nil)
 	stopped := make(chan error, 1)
 	go func() { stopped <- d.stop() }()
 	select {
@@ -226,6 +228,8 @@ func (d *Daemon) Stop() error {
 }
 
 func (d *Daemon) stop() error {
+	yieldErr := within(closeLimit, d.coordinator.yield)
+	d.end(nil)
 	if err := within(drainLimit, d.server.Shutdown); err != nil {
 		d.log.Warn("commands in flight were cut off", "error", err)
 	}
@@ -247,7 +251,7 @@ func (d *Daemon) stop() error {
 	for i := len(d.closers) - 1; i >= 0; i-- {
 		_ = d.closers[i]() // what had to be durable was by now
 	}
-	return errors.Join(unmountErr, closeErr)
+	return errors.Join(yieldErr, unmountErr, closeErr)
 }
 
 func within(limit time.Duration, work func(context.Context) error) error {

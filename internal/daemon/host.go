@@ -98,6 +98,8 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 		return change()
 	}
 
+	defer h.coordinator.hold()()
+
 	// From here on a caller that gives up must not leave the LUN half closed, or unserved.
 	err = within(closeLimit, func(ctx context.Context) error {
 		return h.lower(ctx, func(_ *group, ref admin.Ref) bool { return matches(ref) })

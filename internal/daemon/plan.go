@@ -212,6 +212,9 @@ func (d *Daemon) checkTargets(file *config.File, wanted []config.Target) error {
 		if err := d.checkGuard(want.Name, want.Policy); err != nil {
 			return at(want.At, err)
 		}
+		if err := d.config.checkWriteCache(want); err != nil {
+			return err
+		}
 		described := describeTarget(want)
 		for _, l := range want.LUNs {
 			described.LUNs = append(described.LUNs, describeLUN(l))

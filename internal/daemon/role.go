@@ -20,10 +20,14 @@ type coordinator interface {
 	update(ctx context.Context, g *group, old config.Target) error
 	// stop lets go of the group and closes its LUNs.
 	stop(ctx context.Context, g *group) error
+	// hold keeps other gateways from taking the groups that are stopped, until release. The caller holds changing.
+	hold() (release func())
+	// yield gives to other gateways what they can take, as the first step of a stop.
+	yield(ctx context.Context) error
 	// lost reacts to a served LUN that has stopped, because another gateway took it.
 	lost(g *group, ref admin.Ref, disk *lun.LUN)
 	// describe adds what it knows of the group's gateways and lags. It must not wait, nor take mu.
-	describe(g *group, target *status.Target, luns []status.LUN)
+	describe(g *group, target *status.Target, luns []status.LUN) (warnings []string)
 }
 
 // solo coordinates a gateway that has no standby: it serves each LUN until that is taken from it.
@@ -77,4 +81,8 @@ func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
 	}
 }
 
-func (solo) describe(*group, *status.Target, []status.LUN) {}
+func (solo) hold() func() { return func() {} }
+
+func (solo) yield(context.Context) error { return nil }
+
+func (solo) describe(*group, *status.Target, []status.LUN) []string { return nil }

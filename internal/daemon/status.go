@@ -84,7 +84,7 @@ func (d *Daemon) Status() status.Status {
 		seen := d.view(g)
 		target, own := seen.describe(luns, chunkMaps)
 		target.Commands = attachCommands(d.portals[0].Addr().(*net.TCPAddr), seen.want, len(file.Discovery.Incoming) > 0)
-		d.coordinator.describe(g, &target, own)
+		warnings = append(warnings, d.coordinator.describe(g, &target, own)...)
 		now.Targets = append(now.Targets, target)
 		for _, l := range own {
 			luns[l.Name] = l

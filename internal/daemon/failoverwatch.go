@@ -1,0 +1,66 @@
+package daemon
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hdfslun/hdfslun/lun"
+	"github.com/hdfslun/hdfslun/target"
+)
+
+// watchInterval is how soon a gateway learns of a LUN that was made, renamed or deleted through another.
+const watchInterval = 2 * time.Second
+
+// watchStore plans anew whenever the store's LUNs have changed.
+func (c *elected) watchStore() {
+	var planned string
+	for {
+		select {
+		case <-c.watching.Done():
+			return
+		case <-time.After(watchInterval):
+		}
+		if !c.d.isReady() {
+			continue
+		}
+		infos, err := c.d.pool.List(c.watching)
+		if err != nil || inventory(infos) == planned || c.wouldDropSessions(infos) {
+			continue // the survey reports a store that does not answer
+		}
+		if err := c.d.Reload(c.watching, nil); err == nil {
+			planned = inventory(infos)
+		} else if c.watching.Err() == nil {
+			c.d.log.Warn("could not follow a change of the store's LUNs", "error", err)
+		}
+	}
+}
+
+func inventory(infos []lun.Info) string {
+	var all strings.Builder
+	for _, info := range infos {
+		fmt.Fprintln(&all, info.Name, info.ID)
+		for _, snapshot := range info.Snapshots {
+			fmt.Fprintln(&all, "@", snapshot.Name)
+		}
+	}
+	return all.String()
+}
+
+// wouldDropSessions reports whether a LUN in use here has lost its name. A change made elsewhere must not take a disk
+// from under an initiator, so it waits until that has logged out.
+func (c *elected) wouldDropSessions(infos []lun.Info) bool {
+	sessions := c.d.server.Sessions()
+	for _, s := range c.allSites() {
+		if !slices.ContainsFunc(sessions, func(session target.Session) bool { return session.Target == s.g.name }) {
+			continue
+		}
+		for _, p := range s.currentParts() {
+			if !slices.ContainsFunc(infos, func(info lun.Info) bool { return info.Name == p.Name && info.ID == p.id }) {
+				return true
+			}
+		}
+	}
+	return false
+}
