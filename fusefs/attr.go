@@ -143,7 +143,7 @@ func (c *content) setSize(u user, in *fuse.SetAttrIn) error {
 		return c.tree.handle(fh).truncate(int64(size))
 	}
 	// No handle will be closed for this change, unless it joins the changes of one.
-	joins := c.dirty && c.user.uid == u.uid
+	joins := c.dirty && c.stage != nil && c.user.uid == u.uid
 	if err := c.admit(u, syscall.O_WRONLY); err != nil {
 		return err
 	}

@@ -280,8 +280,8 @@ func (c *content) truncate(u user, size int64) error {
 		return err
 	}
 	if err := c.stage.Truncate(size); err != nil {
-		if !c.dirty {
-			c.dropSpare()
+		if !c.dirty && c.spare != nil {
+			c.reset()
 		}
 		return err
 	}
@@ -296,16 +296,16 @@ func (c *content) startOverwrite(needsOld bool) error {
 			return err
 		}
 	}
-	if c.stage == nil {
-		if err := c.startStage(c.user, needsOld); err != nil {
-			return notReplaceable(err)
-		}
-	}
-	if _, fate := c.tree.state(c.node); fate == unlinked || c.spare != nil {
+	if _, fate := c.tree.state(c.node); c.stage != nil && (c.dirty || fate == unlinked) {
 		return nil
 	}
+	// The stage must not start from an older version than the one that the spare expects to replace.
+	c.reset()
 	err := c.makeSpare()
-	if err != nil && !c.dirty {
+	if err == nil {
+		err = c.startStage(c.user, needsOld)
+	}
+	if err != nil {
 		c.reset()
 	}
 	return notReplaceable(staleIfMissing(err))

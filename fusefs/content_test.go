@@ -109,6 +109,14 @@ func TestOldVersionStaysUntilTheLastClose(t *testing.T) {
 	s.wantStored("f", []byte("first\nsecond\n"))
 }
 
+func TestTruncateByNameOfAFileThatStreams(t *testing.T) {
+	s := newSite(t, Options{})
+	f := open(t, s.local("f"), os.O_CREATE|os.O_WRONLY)
+	writeAt(t, f, []byte("0123456789"), 0)
+	check(t, errors.Join(os.Truncate(s.local("f"), 4), f.Close()))
+	s.wantStored("f", []byte("0123"))
+}
+
 func TestCloseReportsAFailedUpload(t *testing.T) {
 	s := newSite(t, Options{})
 	s.put("f", []byte("old"))
@@ -180,6 +188,12 @@ func TestAnotherClientsChangesAreNotOverwrittenUnseen(t *testing.T) {
 		s.wantStored(name, []byte("old+"))
 		s.wantShown(name, []byte("old+"))
 	}
+
+	early := open(t, s.local("replaced"), os.O_RDWR)
+	appendTo("replaced", "theirs")
+	writeAt(t, early, []byte("X"), 0)
+	check(t, early.Close())
+	s.wantStored("replaced", []byte("Xld+theirs"))
 
 	log := open(t, s.local("appended"), os.O_WRONLY|os.O_APPEND)
 	appendTo("appended", "theirs")

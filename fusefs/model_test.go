@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -9,8 +10,12 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/hdfslun/hdfslun/internal/testseed"
 )
@@ -147,4 +152,49 @@ func TestRandomOperationsAgreeWithALocalDirectory(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Writers replace one file in both ways while readers open it: each open must succeed, and a rename's version be whole.
+func TestReadersAndWritersAtOnce(t *testing.T) {
+	s := newSite(t, Options{AllowOther: true, AttrTimeout: -1})
+	const size, rounds = 100_000, 25
+	s.put("renamed", make([]byte, size))
+	s.put("patched", make([]byte, 4*size))
+	var writers, readers errgroup.Group
+	var done atomic.Bool
+	for w := range 4 {
+		writers.Go(func() error {
+			for i := 1; i <= rounds; i++ {
+				data, temporary := bytes.Repeat([]byte{byte(i)}, size), s.local(fmt.Sprint("new", w))
+				f, err := os.OpenFile(s.local("patched"), os.O_RDWR, 0)
+				if err != nil {
+					return err
+				}
+				_, err = f.WriteAt(data, int64(w*size))
+				if err = errors.Join(err, f.Close(), os.WriteFile(temporary, data, 0o644), os.Rename(temporary, s.local("renamed"))); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	for range 2 {
+		readers.Go(func() error {
+			for ; !done.Load(); time.Sleep(5 * time.Millisecond) {
+				data, err := os.ReadFile(s.local("renamed"))
+				if err != nil || len(data) != size || bytes.Count(data, data[:1]) != size {
+					return errors.Join(fmt.Errorf("read %d bytes that are not one version", len(data)), err)
+				}
+				_, err = os.ReadFile(s.local("patched"))
+				if _, listErr := os.ReadDir(s.dir); err != nil || listErr != nil {
+					return errors.Join(err, listErr)
+				}
+			}
+			return nil
+		})
+	}
+	err := writers.Wait()
+	done.Store(true)
+	check(t, errors.Join(err, readers.Wait()))
+	s.wantStored("patched", bytes.Repeat([]byte{rounds}, 4*size))
 }

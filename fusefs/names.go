@@ -13,13 +13,11 @@ import (
 
 func (t *tree) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return t.serve(in, func(u user, dir *node) (err error) {
-		n := t.recall(dir, name, u.uid)
+		n := t.recall(dir, name, in.Caller)
 		if n == nil {
 			if n, err = t.lookup(u, dir, name, in.Pid); err != nil {
 				return err
 			}
-		} else {
-			t.keepForRetry(in.Pid, n)
 		}
 		t.entry(n, out)
 		return nil
@@ -69,7 +67,9 @@ func (t *tree) make(u user, dir *node, name string, out *fuse.EntryOut, create f
 	if err := create(&s); err != nil {
 		return err
 	}
-	t.change(dir, nil)
+	t.mu.Lock()
+	dir.changed, dir.info.ModTime = time.Now(), s.info.ModTime // which spares a call for each new file
+	t.mu.Unlock()
 	s.asked = time.Now()
 	n := t.observe(dir, s)
 	t.change(n, func() { n.fetched = s.asked })

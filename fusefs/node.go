@@ -12,8 +12,12 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
-// maxNodes is how many nodes the kernel may hold before it is asked to give up idle ones.
-const maxNodes = 1 << 16
+const (
+	// maxNodes is how many nodes the kernel may hold before it is asked to give up idle ones.
+	maxNodes = 1 << 16
+	// preferredIO is what libraries take for the size of their buffers, and so also fetch for each small random read.
+	preferredIO = 64 << 10
+)
 
 // fate says whether a node still has its name.
 type fate uint8
@@ -234,9 +238,9 @@ func (t *tree) describe(n *node, out *fuse.Attr) time.Duration {
 	t.mu.Unlock()
 
 	*out = fuse.Attr{Ino: n.ino, Size: uint64(info.Size), Mode: fileType(info) | unixMode(info.Mode),
-		Owner: t.localOwner(info), Blksize: maxRequest}
+		Owner: t.localOwner(info), Blksize: preferredIO}
 	if info.IsDir() {
-		out.Size, out.Blksize = blockSize, 32<<10
+		out.Size = blockSize
 	} else if n.target != "" {
 		out.Size, out.Mode = uint64(len(n.target)), syscall.S_IFLNK|0o777
 	}
@@ -267,13 +271,14 @@ func (t *tree) entry(n *node, out *fuse.EntryOut) {
 }
 
 // recall returns a child, with one more reference for the kernel, if HDFS has lately shown it to this very user.
-func (t *tree) recall(dir *node, name string, uid uint32) *node {
+func (t *tree) recall(dir *node, name string, caller fuse.Caller) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := dir.children[name]
-	if !t.opt.AllowOther || n == nil || t.validFor(n) == 0 || !slices.ContainsFunc(n.visits, func(v visit) bool {
-		return v.uid == uid && v.when.After(t.revoked) && time.Since(v.when) < t.opt.EntryTimeout
-	}) {
+	recent := func(v visit) bool {
+		return v.uid == caller.Uid && v.when.After(t.revoked) && time.Since(v.when) < t.opt.EntryTimeout
+	}
+	if !t.opt.AllowOther || t.retrying[caller.Pid] || n == nil || t.validFor(n) == 0 || !slices.ContainsFunc(n.visits, recent) {
 		return nil
 	}
 	n.lookups++

@@ -24,12 +24,26 @@ const (
 	copyOnReplace = 1 << 30
 )
 
-// doomed returns the locked content of the file that is about to lose a name, or nil if the kernel has no such file.
-func (t *tree) doomed(dir *node, name string) *content {
-	if n := t.child(dir, name); n != nil {
-		return t.lock(n)
+// lockToRemove takes t.names and the content of the file that is about to lose a name. If the file is open it is
+// preserved first; the content is returned if that could not be done.
+func (t *tree) lockToRemove(u user, dir *node, name string, limit int64) (needed *content, unlock func()) {
+	n := t.child(dir, name)
+	if n == nil {
+		t.names.Lock()
+		return nil, t.names.Unlock
 	}
-	return nil
+	c := t.lock(n)
+	if t.names.Lock(); c.shared() { // asked only now, when no lookup can be about to pin it
+		t.names.Unlock()
+		if !c.preserve(u, limit) {
+			needed = c
+		}
+		t.names.Lock()
+	}
+	return needed, func() {
+		t.names.Unlock()
+		c.unlock()
+	}
 }
 
 // pathToRemove returns the path of a name that may be taken away.
@@ -52,21 +66,15 @@ func (t *tree) removed(dir *node, name string) {
 
 func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return t.serve(in, func(u user, dir *node) error {
-		hide := false
-		c := t.doomed(dir, name)
-		if c != nil {
-			defer c.unlock()
-			hide = !c.preserve(u, copyOnUnlink)
-		}
-		t.names.Lock()
-		defer t.names.Unlock()
+		needed, unlock := t.lockToRemove(u, dir, name, copyOnUnlink)
+		defer unlock()
 		file, err := t.pathToRemove(dir, name)
 		switch {
 		case err != nil:
 		case t.usesTrash(u, file):
 			err = t.moveToTrash(u, file)
-		case hide:
-			err = c.hide(u, file)
+		case needed != nil:
+			err = needed.hide(u, file)
 		default:
 			err = u.Remove(t.ctx, file)
 		}
@@ -80,7 +88,7 @@ func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.St
 // preserve lets the handles of a file outlive its name. It reports false if they still need the stored file.
 func (c *content) preserve(u user, limit int64) bool {
 	info, _ := c.tree.state(c.node)
-	if !c.shared() || info.IsDir() || c.node.target != "" {
+	if info.IsDir() || c.node.target != "" {
 		return true
 	}
 	if c.stream != nil && c.settle() != nil {
@@ -192,12 +200,8 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName str
 				return err
 			}
 		}
-		if c := t.doomed(newDir, newName); c != nil {
-			defer c.unlock()
-			c.preserve(u, copyOnReplace)
-		}
-		t.names.Lock()
-		defer t.names.Unlock()
+		_, unlock := t.lockToRemove(u, newDir, newName, copyOnReplace)
+		defer unlock()
 		move := (*hdfsclient.Client).Replace
 		if in.Flags != 0 {
 			move = (*hdfsclient.Client).Rename

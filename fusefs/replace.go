@@ -68,10 +68,7 @@ func (c *content) makeSpare() error {
 	if err != nil {
 		return err
 	}
-	if err = c.copyAttributes(old); err != nil {
-		c.dropSpare()
-	}
-	return err
+	return c.copyAttributes(old)
 }
 
 func (c *content) dropSpare() {
