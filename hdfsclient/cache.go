@@ -8,7 +8,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 )
 
-// maxCachedFiles is a tebibyte of 16 MiB chunks, in about 30 MiB of memory.
+// maxCachedFiles is a tebibyte of 16 MiB chunks, in some tens of MiB of memory.
 const maxCachedFiles = 1 << 16
 
 // fileCache remembers where the store's files are. Names are never used again for other bytes, so an entry can be

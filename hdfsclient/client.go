@@ -60,7 +60,7 @@ type cluster struct {
 	chores *semaphore.Weighted
 
 	mu      sync.Mutex
-	noQuota map[string]time.Time // directories not to ask about, and until when
+	noQuota map[quotaKey]time.Time // directories not to ask about, and until when
 }
 
 type localUser struct {
@@ -96,10 +96,11 @@ func Dial(ctx context.Context, url string, opt Options) (*Client, error) {
 
 func newCluster(s settings, opt Options) *cluster {
 	cl := &cluster{
-		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), noQuota: map[string]time.Time{},
+		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), noQuota: map[quotaKey]time.Time{},
 		service: rpc.Service{Addrs: s.NameNodes, Timeout: opt.Timeout, Log: opt.Logger},
 		datanodes: datanode.Cluster{
 			Timeout: opt.DataNodeTimeout, Protection: s.data, RPC: s.rpc, Log: opt.Logger,
+			Heartbeat:   time.Duration(min(cmp.Or(s.socketMillis, 60_000)/4, 5000)) * time.Millisecond,
 			UseHostname: strings.EqualFold(s.values["dfs.client.use.datanode.hostname"], "true"),
 		},
 	}
@@ -216,7 +217,7 @@ func (c *Client) retire() {
 	}
 }
 
-// Close ends a client from Dial, and with it those from As. On one of those it does nothing.
+// Close ends a client from Dial, and with it those from As and all writers. On one of those it does nothing.
 func (c *Client) Close() error {
 	if c != c.owner {
 		return nil

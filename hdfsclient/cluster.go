@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"path"
 	"syscall"
 	"time"
@@ -111,43 +112,45 @@ func (s *Space) limit(dir string, q wire.QuotaUsage) {
 			s.Free, s.QuotaDir = free, dir
 		}
 	}
-	const rootQuota = 1 << 62 // "/" always has a name quota, by default of 2^63-1
-	if free := max(0, q.NameQuota-q.Names); q.NameQuota > 0 && q.NameQuota < rootQuota && (s.Files == 0 || free < s.FreeFiles) {
+	if free := max(0, q.NameQuota-q.Names); q.NameQuota > 0 && (s.Files == 0 || free < s.FreeFiles) {
 		s.Files, s.FreeFiles = q.NameQuota, free
 	}
 }
 
-// To answer for a directory that has no quota, the NameNode walks all that is under it. A large one is therefore
-// asked about only now and then.
+// To answer for a directory that has no quota, or to find that the user may not ask, the NameNode walks what is
+// under it. Such a directory is therefore asked about only now and then, unless it is small.
 const (
 	largeDirectory = 20_000
 	noQuotaFor     = 5 * time.Minute
 	maxNoQuota     = 1024
 )
 
+type quotaKey struct{ user, dir string }
+
 func (c *Client) quota(ctx context.Context, dir string) (wire.QuotaUsage, error) {
-	none := wire.QuotaUsage{NameQuota: -1, SpaceQuota: -1}
+	none, key := wire.QuotaUsage{NameQuota: -1, SpaceQuota: -1}, quotaKey{c.user, dir}
 	c.mu.Lock()
-	until := c.noQuota[dir]
+	until := c.noQuota[key]
 	c.mu.Unlock()
 	if time.Now().Before(until) {
 		return none, nil
 	}
 	var resp wire.QuotaResponse
-	if err := c.ask(ctx, "getQuotaUsage", &wire.Name{Name: dir}, &resp); errors.Is(err, syscall.EACCES) {
-		return none, nil
-	} else if err != nil {
-		return none, err
+	err := c.ask(ctx, "getQuotaUsage", &wire.Name{Name: dir}, &resp)
+	q := resp.Usage
+	if q.NameQuota == math.MaxInt64 { // how "/" has none
+		q.NameQuota = -1
 	}
-	if q := resp.Usage; q.NameQuota < 0 && q.SpaceQuota < 0 && q.Names > largeDirectory {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if len(c.noQuota) >= maxNoQuota {
-			clear(c.noQuota)
-		}
-		c.noQuota[dir] = time.Now().Add(noQuotaFor)
+	if large := q.NameQuota < 0 && q.SpaceQuota < 0 && q.Names > largeDirectory; !large && !errors.Is(err, syscall.EACCES) {
+		return q, err
 	}
-	return resp.Usage, nil
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.noQuota) >= maxNoQuota {
+		clear(c.noQuota)
+	}
+	c.noQuota[key] = time.Now().Add(noQuotaFor)
+	return none, nil
 }
 
 // full tells why the NameNode found too few DataNodes for a block, which it reports in the same words whether they

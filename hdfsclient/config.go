@@ -35,7 +35,7 @@ type Options struct {
 	User        string // without Kerberos; default: $HADOOP_USER_NAME, then the process's user
 	Keytab      string // turns Kerberos on; default: the ticket cache, if Hadoop's configuration asks for Kerberos
 	Principal   string // in the keytab; default: its first
-	TicketCache string // default: $KRB5CCNAME, then /tmp/krb5cc_UID
+	TicketCache string // turns Kerberos on; default: $KRB5CCNAME, then /tmp/krb5cc_UID
 
 	// Replication is that of new files. The default is dfs.replication, and then the NameNode's.
 	Replication int
@@ -94,6 +94,8 @@ type settings struct {
 	replication  int64 // 0 if not set
 	blockSize    int64 // likewise
 	minBlockSize int64
+	leaseSeconds int64
+	socketMillis int64 // after which a DataNode drops a silent pipeline
 }
 
 // IsURL reports whether s starts with hdfs:// or dfs://.
@@ -125,6 +127,8 @@ func resolve(location string, opt Options) (s settings, err error) {
 		s.protection("hadoop.rpc.protection", &s.rpc, &s.RPCProtection, sasl.Authentication),
 		s.protection("dfs.data.transfer.protection", &s.data, &s.DataProtection, sasl.None),
 		s.number("dfs.replication", &s.replication),
+		s.number("dfs.namenode.lease-hard-limit-sec", &s.leaseSeconds),
+		s.number("dfs.client.socket-timeout", &s.socketMillis),
 		s.number("dfs.blocksize", &s.blockSize),
 		s.number("dfs.namenode.fs-limits.min-block-size", &s.minBlockSize))
 	return s, err

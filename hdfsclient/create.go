@@ -78,8 +78,8 @@ func (c *Client) newWriter(ctx context.Context, name, lease string, status *wire
 	w := &Writer{
 		client: c, name: name, lease: lease, info: info, resilient: true, base: info.Size,
 		chunk: c.defaults.BytesPerChecksum, minReplicas: min(c.opt.MinReplicas, info.Replication),
-		stopLease: c.keepLease(lease),
 	}
+	w.keepLease()
 	var err error
 	if info.ErasureCoded {
 		err = fmt.Errorf("a file with erasure coding cannot be written: %w", syscall.EOPNOTSUPP)

@@ -3,12 +3,16 @@ package hdfsclient
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
+	"io/fs"
 	"os"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/internal/store/storetest"
 )
 
@@ -18,6 +22,7 @@ var (
 	must    = storetest.Must
 	want    = storetest.Want
 	pattern = storetest.Pattern
+	putFile = storetest.Put
 )
 
 func TestMain(m *testing.M) { os.Exit(hdfstest.Main(m)) }
@@ -101,3 +106,19 @@ func eventually(t testing.TB, attempt func() error) {
 }
 
 func errOf[T any](_ T, err error) error { return err }
+
+// quickTimeout is for calls that are meant to time out.
+const quickTimeout = 300 * time.Millisecond
+
+// wantUnwell demands an error that the store's contract gives no meaning: one after which the caller tries again.
+func wantUnwell(t testing.TB, err error) {
+	t.Helper()
+	if err == nil {
+		t.Fatal("got no error")
+	}
+	for _, meaning := range []error{store.ErrFull, store.ErrDamaged, fs.ErrNotExist, fs.ErrExist, fs.ErrPermission, syscall.EROFS, io.EOF} {
+		if errors.Is(err, meaning) {
+			t.Fatalf("%v passes for %q", err, meaning)
+		}
+	}
+}

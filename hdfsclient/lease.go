@@ -19,22 +19,27 @@ const recoverEvery = 15 * time.Second
 
 func newLeaseName() string { return "DFSClient_hdfslun_" + rand.Text() }
 
-// keepLease renews a lease until the returned function is called. Most files are closed before the first renewal.
-func (c *Client) keepLease(name string) (stop func()) {
+// keepLease renews the writer's lease until the writer or its client ends. Most files are closed before the first
+// renewal.
+func (w *Writer) keepLease() {
+	c := w.client
+	every := renewEvery
+	if limit := c.settings.leaseSeconds; limit > 0 && limit < 60 {
+		every = time.Duration(limit) * time.Second / 4
+	}
 	ctx, cancel := context.WithCancel(c.life)
-	timer := time.AfterFunc(renewEvery, func() {
-		for ctx.Err() == nil {
-			_ = c.ask(ctx, "renewLease", &wire.Name{Name: name}, nil) // a lost lease fails the writer's next call
+	w.stopLease = cancel
+	go func() {
+		defer w.end()
+		for {
 			select {
 			case <-ctx.Done():
-			case <-time.After(renewEvery):
+				return
+			case <-time.After(every):
+				_ = c.ask(ctx, "renewLease", &wire.Name{Name: w.lease}, nil) // a lost lease fails the writer's next call
 			}
 		}
-	})
-	return func() {
-		timer.Stop()
-		cancel()
-	}
+	}()
 }
 
 // RecoverLease starts to close a file whose writer is gone, and reports whether it is closed.

@@ -48,7 +48,7 @@ func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good fu
 	if off < 0 || end < 0 {
 		return syscall.EINVAL
 	}
-	for attempt := range 2 {
+	for attempt, attempts := 0, 2; attempt < attempts; attempt++ {
 		if attempt > 0 || f.layout.Load() == nil || end > f.known.Load() {
 			if err := c.refresh(ctx, f, end); err != nil {
 				return err
@@ -60,10 +60,12 @@ func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good fu
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if errors.Is(err, datanode.ErrUnrecovered) {
+		// Stale locations are no reason to take a lease: the writer may have moved on to other DataNodes.
+		if attempt == 1 && errors.Is(err, datanode.ErrUnrecovered) {
 			if err := c.awaitClosed(ctx, f.path, true); err != nil {
 				return err
 			}
+			attempts++
 		}
 	}
 	return c.verdict(ctx, f, err)

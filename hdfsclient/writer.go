@@ -206,7 +206,8 @@ func (w *Writer) complete(ctx context.Context) error {
 	req := wire.CompleteRequest{Path: w.name, Client: w.lease, Last: w.previous, FileID: w.info.ID}
 	for pause := (rpc.Backoff{Next: 500 * time.Microsecond, Max: 200 * time.Millisecond}); ; {
 		var closed wire.Result
-		if err := w.client.change(ctx, "complete", &req, &closed); err != nil || closed.OK {
+		if err := w.client.ask(ctx, "complete", &req, &closed); err != nil || closed.OK {
+			w.client.changes.Add(1) // a "not yet" is not journalled
 			return err
 		}
 		if !pause.Wait(ctx, deadline) {

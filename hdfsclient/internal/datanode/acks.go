@@ -12,8 +12,6 @@ import (
 
 const (
 	heartbeatSeqno = -1
-	// heartbeatEvery keeps an idle pipeline well within the minute after which the nodes drop it.
-	heartbeatEvery = 5 * time.Second
 	// busyTimeouts is how many timeouts a pipeline may stay silent while all its nodes answer probes.
 	busyTimeouts = 8
 )
@@ -102,8 +100,8 @@ func (p *Pipeline) progress() (answers int64, waiting bool) {
 // watch bounds every wait on the pipeline, so that the hot path needs no deadlines. It counts ticks, not the clock:
 // time for which this process was frozen is not held against the nodes.
 func (p *Pipeline) watch() {
-	timeout := p.setup.Nodes[0].cluster.Timeout
-	tick := min(timeout/16, heartbeatEvery)
+	cluster := p.setup.Nodes[0].cluster
+	timeout, tick := cluster.Timeout, min(cluster.Timeout/16, time.Second/4)
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	var seen int64
@@ -119,7 +117,7 @@ func (p *Pipeline) watch() {
 		case answers != seen:
 			seen, silent, idle, probed = answers, 0, 0, 0
 		case !waiting:
-			if idle += tick; idle >= heartbeatEvery {
+			if idle += tick; idle >= cluster.Heartbeat {
 				go p.heartbeat()
 				idle = 0
 			}

@@ -33,6 +33,7 @@ const (
 // Cluster is the DataNodes that a client has met. Set its fields before use.
 type Cluster struct {
 	Timeout     time.Duration // how long a node may stay silent
+	Heartbeat   time.Duration // how long a pipeline may lie idle before it tells the nodes that it lives
 	UseHostname bool
 	Protection  sasl.Protection // dfs.data.transfer.protection
 	RPC         sasl.Protection // hadoop.rpc.protection

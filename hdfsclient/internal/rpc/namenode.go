@@ -107,7 +107,7 @@ func (n *NameNode) run(ctx context.Context, c *call, attempts int) error {
 			return err
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case next == refused && !c.unsure:
+		case next == refused && !c.unsure && (c.id.Retry > 0 || n.auth.Kerberos == nil): // a fresh ticket may do
 			return denied{err}
 		case next == elsewhere:
 			n.pools[at].Drain()
@@ -187,6 +187,8 @@ func judge(err error) verdict {
 	case err == nil:
 		return answered
 	case Is(err, "StandbyException", "ObserverRetryOnActiveException"), errors.Is(err, kerberos.ErrKDC):
+		return elsewhere
+	case Is(err, "RetriableException") && strings.Contains(remote.Message, "still not started"): // another may be active meanwhile
 		return elsewhere
 	case Is(err, "SafeModeException", "RetriableException", "NotReplicatedYetException"):
 		return later

@@ -1,0 +1,53 @@
+package erasure
+
+import (
+	"bytes"
+	"errors"
+	"testing"
+
+	"github.com/klauspost/reedsolomon"
+
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/testseed"
+)
+
+// That the code is Hadoop's is tested on a cluster. This tests the arithmetic, at every size and for every loss.
+func TestEveryLossOfTwoUnitsIsMadeUp(t *testing.T) {
+	const cell, units = 4, 5
+	p, err := NewPolicy(wire.ErasureCodingPolicy{Schema: &wire.ECSchema{Codec: "rs", Data: 3, Parity: 2}, CellSize: cell})
+	if err != nil {
+		t.Fatal(err)
+	}
+	encoder, _ := reedsolomon.New(3, 2, reedsolomon.WithCauchyMatrix())
+	rng := testseed.Rand(t)
+	for size := 1; size <= 6*cell; size++ {
+		data, stored := make([]byte, size), make([][]byte, units)
+		for u := range stored {
+			stored[u] = make([]byte, 2*cell)
+		}
+		for i := range data {
+			data[i] = byte(rng.Uint32())
+			stored[i/cell%3][i/(3*cell)*cell+i%cell] = data[i]
+		}
+		if err := encoder.Encode(stored); err != nil {
+			t.Fatal(err)
+		}
+		for lost := range units * units {
+			read := func(unit int, b []byte, off int64) error {
+				if unit == lost/units || unit == lost%units {
+					return errors.New("lost")
+				}
+				if int(off)+len(b) > int(p.UnitSize(int64(size), unit)) {
+					t.Errorf("size %d: a read past the end of unit %d", size, unit)
+				}
+				copy(b, stored[unit][off:])
+				return nil
+			}
+			off := rng.IntN(size)
+			got := make([]byte, size-off)
+			if err := p.Read(read, int64(size), got, int64(off)); err != nil || !bytes.Equal(got, data[off:]) {
+				t.Fatalf("size %d, units %d and %d lost: %v", size, lost/units, lost%units, err)
+			}
+		}
+	}
+}

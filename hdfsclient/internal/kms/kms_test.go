@@ -1,0 +1,49 @@
+package kms
+
+import (
+	"bytes"
+	"crypto/aes"
+	"errors"
+	"net/http"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+)
+
+func TestAnyOffsetAgreesWithTheWholeStream(t *testing.T) {
+	block, _ := aes.NewCipher(make([]byte, 32))
+	c := &Cipher{block, append(make([]byte, 8), 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfe)} // the counter carries
+	whole := make([]byte, 100)
+	c.Apply(whole, 0)
+	for off := range whole {
+		part := make([]byte, len(whole)-off)
+		if c.Apply(part, int64(off)); !bytes.Equal(part, whole[off:]) {
+			t.Fatalf("the stream differs from offset %d", off)
+		}
+	}
+}
+
+func TestWhatCannotBeOpenedIsRefusedByName(t *testing.T) {
+	for _, suite := range []int{wire.SuiteAESCTR, 3} {
+		info := &wire.FileEncryptionInfo{Suite: suite, Version: wire.CryptoEncryptionZones, IV: make([]byte, 16)}
+		_, err := Client{Provider: "jceks://file/keys"}.Open(t.Context(), info)
+		if !errors.Is(err, syscall.EOPNOTSUPP) || !strings.Contains(err.Error(), "encryption zone") {
+			t.Errorf("suite %d: %v", suite, err)
+		}
+	}
+	if _, err := parseAnswer(http.StatusForbidden, strings.NewReader("<html>")); !errors.Is(err, syscall.EACCES) {
+		t.Errorf("a refusal gives %v", err)
+	}
+}
+
+func FuzzParseAnswer(f *testing.F) {
+	f.Add(200, `{"material":"AAAA-_+/"}`)
+	f.Add(500, `{"RemoteException":{"message":"no"}}`)
+	f.Fuzz(func(t *testing.T, status int, body string) {
+		if _, err := parseAnswer(status, strings.NewReader(body)); err == nil && status != http.StatusOK {
+			t.Fatal("a failure gave a key")
+		}
+	})
+}
