@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -102,6 +104,7 @@ exported as it was when the command began. A file is sparse, and appears only on
 }
 
 func export(cmd *cobra.Command, conn *admin.Conn, ref admin.Ref, path string) error {
+	signal.Ignore(syscall.SIGPIPE) // a reader that has gone is an error, after which the LUN is closed properly
 	ctx := cmd.Context()
 	info, err := admin.Info.Call(ctx, conn, admin.InfoRequest{Name: ref.LUN})
 	if err != nil {

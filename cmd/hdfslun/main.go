@@ -12,6 +12,7 @@ import (
 	"os/signal"
 	"runtime/pprof"
 	"syscall"
+	"time"
 )
 
 func main() {
@@ -25,10 +26,11 @@ func run(args []string) int {
 	}
 	defer stopProfile()
 
-	// The first signal ends the context, so that a command cleans up. A second one kills.
+	// The first signal ends the context, so that a command cleans up. A later one kills, but not one that comes with
+	// the first, as when a wrapper passes on a signal that the whole process group got.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	context.AfterFunc(ctx, stop)
+	context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, stop) })
 
 	root := newRootCommand()
 	root.SetArgs(args)

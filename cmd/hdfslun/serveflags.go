@@ -1,7 +1,9 @@
 package main
 
 import (
+	"net/netip"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -11,6 +13,8 @@ import (
 	"github.com/hdfslun/hdfslun/internal/units"
 	"github.com/hdfslun/hdfslun/lun"
 )
+
+const iscsiPort = 3260
 
 // serveFlags are the flags of serve. Each is also a top-level key of the TOML config file.
 type serveFlags struct {
@@ -65,6 +69,11 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 	}
 	if err = f.peers.resolve(cmd.Flags(), &settings); err != nil {
 		return settings, err
+	}
+	for i, address := range settings.Listen {
+		if ip, err := netip.ParseAddr(strings.Trim(address, "[]")); err == nil {
+			settings.Listen[i] = netip.AddrPortFrom(ip, iscsiPort).String()
+		}
 	}
 	if settings.Mount != "" {
 		if settings.Mount, err = filepath.Abs(settings.Mount); err != nil {

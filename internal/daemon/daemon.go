@@ -138,7 +138,9 @@ func (d *Daemon) start(ctx context.Context) error {
 			}
 		}()
 	}
-	d.background.Go(d.keepSurveying)
+	if d.http != nil {
+		d.background.Go(d.keepSurveying)
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.ready = true

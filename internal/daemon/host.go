@@ -43,6 +43,7 @@ func (h host) Serve(ctx context.Context, name, from string) error {
 		return err
 	}
 	defer h.changing.Release(1)
+	defer h.resurvey()
 
 	h.mu.Lock()
 	h.added[name] = ""

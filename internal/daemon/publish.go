@@ -34,11 +34,11 @@ var _ fusefs.Disk = mountedFile{}
 func (d *Daemon) publish(ctx context.Context) error {
 	d.publishing.Lock()
 	defer d.publishing.Unlock()
-	targets, files := d.served()
-	limitMemory(d.config.CacheSize, files)
 	if d.life.Err() != nil { // the server and the mount are going, or gone
 		return nil
 	}
+	targets, files := d.served()
+	limitMemory(d.config.CacheSize, files)
 	return errors.Join(d.server.Configure(ctx, targets), d.showFiles(files))
 }
 

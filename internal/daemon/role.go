@@ -12,7 +12,7 @@ import (
 )
 
 // coordinator decides when this gateway serves a group. The daemon calls start, update and stop while it holds
-// changing, and for one group at a time never two of them.
+// changing, and never two of them at once for one group. It publishes a new policy itself.
 type coordinator interface {
 	// start takes on a new group, whose LUNs exist. After an error, stop is called.
 	start(ctx context.Context, g *group) error
@@ -39,8 +39,11 @@ func (s solo) start(ctx context.Context, g *group) error {
 
 func (s solo) update(ctx context.Context, g *group, old config.Target) error {
 	want := s.d.view(g).want
-	dropped := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(want, ref) }, s.idleState(g))
-	closeErr := dropped.close(ctx)
+	unwanted := func(ref admin.Ref) bool { return !has(want, ref) }
+	var closeErr error
+	if len(only(old, unwanted).LUNs) > 0 {
+		closeErr = s.d.detach(ctx, g, unwanted, s.idleState(g)).close(ctx)
+	}
 
 	added := slices.DeleteFunc(slices.Clone(want.LUNs), func(l config.LUN) bool { return has(old, refOf(l)) })
 	if len(added) == 0 {

@@ -18,7 +18,7 @@ const (
 	mapCells       = 512
 )
 
-// keepSurveying takes the slow looks that Status must not wait for.
+// keepSurveying takes, for the status page, the slow looks that Status must not wait for.
 func (d *Daemon) keepSurveying() {
 	for {
 		host{d}.Saw(d.service.Survey(d.life))

@@ -45,20 +45,14 @@ func (m Memory) Names() []string {
 
 // Remember durably adds LUNs.
 func (m Memory) Remember(names ...string) error {
-	err := m.makeDirs()
 	for _, name := range names {
 		path := filepath.Join(m.dir, name)
-		if info, statErr := os.Lstat(path); err == nil && (statErr != nil || !info.Mode().IsRegular()) {
-			err = replaceFile(path, "")
+		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
+			continue
 		}
-	}
-	for _, dir := range []string{m.dir, filepath.Dir(m.dir), m.root} {
-		if err == nil {
-			err = syncDir(dir)
+		if err := m.write(path, ""); err != nil {
+			return err
 		}
-	}
-	if err != nil {
-		return fmt.Errorf("cannot write to the state directory %s: %w", m.root, err)
 	}
 	return nil
 }
@@ -73,13 +67,10 @@ func (m Memory) Forget(name string) error {
 
 // MarkServed makes this the store that LastStore returns.
 func (m Memory) MarkServed() error {
-	err := m.Remember()
-	if err == nil && LastStore(m.root) != m.location {
-		if err = replaceFile(filepath.Join(m.root, lastStoreName), m.location); err != nil {
-			err = fmt.Errorf("cannot write to the state directory %s: %w", m.root, err)
-		}
+	if LastStore(m.root) == m.location {
+		return nil
 	}
-	return err
+	return m.write(filepath.Join(m.root, lastStoreName), m.location)
 }
 
 // LastStore returns the location of the store last served from the state directory at path, or "".
@@ -108,11 +99,22 @@ func (m Memory) makeDirs() error {
 	return os.MkdirAll(m.dir, 0o700)
 }
 
-func replaceFile(path, content string) error {
-	if err := os.RemoveAll(path); err != nil {
-		return err
+// write puts a file in place of whatever has its name, and makes that name durable.
+func (m Memory) write(path, content string) error {
+	err := m.makeDirs()
+	if err == nil {
+		err = os.RemoveAll(path)
 	}
-	return os.WriteFile(path, []byte(content), 0o600)
+	if err == nil {
+		err = os.WriteFile(path, []byte(content), 0o600)
+	}
+	if err == nil {
+		err = errors.Join(syncDir(m.dir), syncDir(filepath.Dir(m.dir)), syncDir(m.root))
+	}
+	if err != nil {
+		return fmt.Errorf("cannot write to the state directory %s: %w", m.root, err)
+	}
+	return nil
 }
 
 func syncDir(path string) error {
