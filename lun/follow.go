@@ -17,9 +17,8 @@ type Follower struct {
 	recovery *recovery
 	stop     context.CancelFunc
 	stopped  chan struct{}
-	working  turn // guards recovery, and the next three
+	working  turn // guards recovery, and the next two
 	head     *headRecord
-	fenced   uint64 // the epoch of its own last try at taking over
 	finished bool
 
 	mu           sync.Mutex
@@ -148,9 +147,8 @@ func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) 
 	if err := f.look(ctx); err != nil {
 		return nil, err
 	}
-	head := f.head
-	// A version beyond the value's epoch is another gateway in the middle of taking over.
-	contested := head.versionEpoch() > head.Epoch && head.versionEpoch() != f.fenced && f.Silence() < r.pool.ownerTimeout/2
+	head, seat := f.head, r.pool.self().Seat
+	contested := head.contested(seat) && f.Silence() < r.pool.ownerTimeout/2
 	if head.Owner != nil && head.Epoch != epoch || contested {
 		refusal := &OwnedError{Name: r.entry.Name}
 		if owner := ownerOf(&head.Head); owner != nil {
@@ -158,11 +156,10 @@ func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) 
 		}
 		return nil, refusal
 	}
-	o, err := r.link.fence(ctx, head)
+	o, err := r.link.fence(ctx, head, seat)
 	if err != nil {
 		return nil, err
 	}
-	f.fenced = o.epoch
 	var notBefore time.Time
 	if head.Owner != nil && !ownerIsDead {
 		notBefore = time.Now().Add(leaseTime)

@@ -51,17 +51,19 @@ func (p *Pool) acquire(ctx context.Context, k *link, e *format.Entry, takeover b
 		if err != nil {
 			return nil, notBefore, err
 		}
-		if old := head.Owner; old != nil && old.Seat != self.Seat && !takeover {
+		// If this seat has fenced the owner already, and died before it could say so, there is nobody to wait for.
+		owned := head.Owner != nil && head.Owner.Seat != self.Seat && head.versionEpoch() == head.Epoch
+		if (owned || head.contested(self.Seat)) && !takeover {
 			alive, err := k.watch(ctx, head, p.ownerTimeout)
 			if err != nil {
 				return nil, notBefore, err
-			} else if alive != nil && alive.Owner != nil {
+			} else if alive != nil && alive.Owner != nil && alive.versionEpoch() == alive.Epoch {
 				return nil, notBefore, &OwnedError{e.Name, *ownerOf(&alive.Head)}
 			} else if alive != nil {
 				continue
 			}
 		}
-		o, err := k.fence(ctx, head)
+		o, err := k.fence(ctx, head, self.Seat)
 		if errors.Is(err, store.ErrConflict) {
 			continue
 		}
@@ -198,7 +200,7 @@ func (r *recovery) enthrone(ctx context.Context, l *LUN, doubtful []*batch) erro
 		}
 	}
 	self := r.pool.self()
-	boot := bootNumber(self.Boot)
+	boot := fingerprint(self.Boot)
 	staged, whole := r.usableRing(old, marks, boot, l.owner.epoch)
 	log := l.commits.log
 	err := l.changeRoot(ctx, func(h *format.Head) {

@@ -24,6 +24,14 @@ type headRecord struct {
 
 func (h *headRecord) versionEpoch() uint64 { return h.version.Number >> epochShift }
 
+// seatMark is the part of a fencing version's token that tells which seat made it.
+const seatMark = 1<<32 - 1
+
+// contested reports whether a gateway at another seat has fenced the owner, and not yet named itself.
+func (h *headRecord) contested(seat string) bool {
+	return h.versionEpoch() > h.Epoch && (h.version.Token^fingerprint(seat))&seatMark != 0
+}
+
 func (h *headRecord) sameAs(other *headRecord) bool {
 	return h.version == other.version && h.beat == other.beat
 }
@@ -78,13 +86,14 @@ type owner struct {
 }
 
 // fence makes the caller the owner, unless the head has changed. It needs no free space.
-func (k *link) fence(ctx context.Context, head *headRecord) (*owner, error) {
+func (k *link) fence(ctx context.Context, head *headRecord, seat string) (*owner, error) {
 	epoch := head.versionEpoch() + 1
 	if epoch > format.MaxEpoch {
 		return nil, fmt.Errorf("the LUN has been opened %d times, which is the limit; export it and import it again", format.MaxEpoch)
 	}
 	o := &owner{link: k, key: head.ID().HeadKey(), epoch: epoch, changing: make(turn, 1), renewing: make(turn, 1)}
 	next := &headRecord{Head: head.Head, version: head.version.Keep(epoch << epochShift)}
+	next.version.Token = next.version.Token&^seatMark | fingerprint(seat)&seatMark
 	began := time.Now()
 	if err := k.swap(ctx, o.key, head.version, next.version, nil); err != nil {
 		return nil, err

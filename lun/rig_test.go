@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -134,7 +135,7 @@ type gateway struct {
 	machine *machine
 	client  *memstore.Client
 	stops   []func()
-	alive context.Context
+	alive   context.Context
 }
 
 // withRig runs a test on a virtual clock.
@@ -288,6 +289,17 @@ func (r *rig) used() (total int64) {
 		}
 	}
 	return total
+}
+
+// dieAfter has the daemon die with its nth call from now.
+func (g *gateway) dieAfter(n int64) {
+	var calls atomic.Int64
+	g.client.SetHook(func(memstore.Op) memstore.Fate {
+		if calls.Add(1) == n {
+			return memstore.DieAfter
+		}
+		return memstore.ByPlan
+	})
 }
 
 // gate holds up the store calls that match until it is opened.

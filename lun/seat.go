@@ -29,9 +29,10 @@ type seat interface {
 	leave() error
 }
 
-func bootNumber(boot string) uint64 {
-	sum := sha256.Sum256([]byte(boot))
-	return binary.LittleEndian.Uint64(sum[:])
+// fingerprint folds the name of a seat or a boot into a number, which is odd, as a token must be.
+func fingerprint(name string) uint64 {
+	sum := sha256.Sum256([]byte(name))
+	return binary.LittleEndian.Uint64(sum[:]) | 1
 }
 
 // dirSeat is a state directory. It replaces whatever it finds in the way.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -34,6 +35,7 @@ func TestCrashSimulation(t *testing.T) {
 	} else if testing.Short() {
 		want = 200
 	}
+	defer debug.SetGCPercent(debug.SetGCPercent(1000)) // the heap is tiny and the garbage plenty
 	first := testseed.Get(t)
 	var runs, crashes atomic.Int64
 	t.Run("runs", func(t *testing.T) {
@@ -391,7 +393,7 @@ func (s *sim) rollBack(d *simDisk, snapshot string) (settle func()) {
 
 func (s *sim) clone(d *simDisk, snapshot string) (settle func()) {
 	s.stamps++
-	name := fmt.Sprint("c", s.stamps)
+	name := fmt.Sprintf("c%06d", s.stamps)
 	s.note("clone %s@%s as %s", d.name, snapshot, name)
 	_, err := s.g.Clone(s.brief(), d.name, snapshot, name)
 	return func() {
@@ -407,13 +409,11 @@ func (s *sim) finish() {
 	s.g.kill()
 	time.Sleep(time.Second)
 	s.start(s.g.machine, false)
-	for range 2 { // what a clone lets go in the first pass, its parent deletes in the second
-		for _, name := range slices.Sorted(maps.Keys(s.disks)) {
-			d := s.disks[name]
-			l := s.open(d, func() (*LUN, error) { return s.g.Open(ctx, name, Options{}) })
-			time.Sleep(7 * time.Second) // orphans go unasked
-			s.check(l.Close(ctx))
-		}
+	// Youngest first: what a clone lets go, its parent deletes.
+	for _, name := range slices.Backward(slices.Sorted(maps.Keys(s.disks))) {
+		l := s.open(s.disks[name], func() (*LUN, error) { return s.g.Open(ctx, name, Options{}) })
+		time.Sleep(7 * time.Second) // orphans go unasked
+		s.check(l.Close(ctx))
 	}
 	for _, d := range s.disks {
 		s.checkSnapshots(d)

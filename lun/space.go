@@ -87,16 +87,30 @@ func (s *space) tend(ctx context.Context) error {
 	})
 }
 
+// findReserve reports whether the reserve is there, or on its way from another gateway. It removes half of one.
+func (s *space) findReserve(ctx context.Context, size int64) (bool, error) {
+	for before := int64(-1); ; {
+		have, err := s.store.Length(ctx, format.ReserveName)
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+			return false, nil
+		case err != nil && !isLoss(err):
+			return false, err
+		case have >= size*7/8 || before >= 0 && have != before:
+			return true, nil
+		case before >= 0:
+			return false, errors.Join(s.store.Remove(ctx, format.ReserveName), s.measure(ctx))
+		}
+		if before = have; sleep(ctx, time.Second) != nil {
+			return false, context.Cause(ctx)
+		}
+	}
+}
+
 func (s *space) makeReserve(ctx context.Context) error {
 	size := s.reserveSize()
-	if have, err := s.store.Length(ctx, format.ReserveName); err == nil && have >= size*7/8 {
-		return nil
-	} else if err != nil && !isLoss(err) {
+	if found, err := s.findReserve(ctx, size); found || err != nil {
 		return err
-	} else if !errors.Is(err, fs.ErrNotExist) { // a crash left half of one
-		if err := errors.Join(s.store.Remove(ctx, format.ReserveName), s.measure(ctx)); err != nil {
-			return err
-		}
 	}
 	if s.free.Load() < size+size/3 { // with less, the store would be full again at once
 		return store.ErrFull
@@ -115,7 +129,9 @@ func (s *space) makeReserve(ctx context.Context) error {
 	if err == nil {
 		err = w.Close(ctx)
 	}
-	if err != nil {
+	if isLoss(err) { // another gateway took it for a crash's, and makes its own
+		return asWriteFailure(err)
+	} else if err != nil {
 		return errors.Join(err, s.store.Remove(ctx, format.ReserveName))
 	}
 	return s.measure(ctx)
