@@ -36,23 +36,24 @@ func OpenArray(ctx context.Context, paths []string, opt Options) (*Array, error)
 }
 
 // AddMember makes the empty directory newPath a further member of the array at paths. Other clients of the array stop
-// working until they are started again. If it is interrupted, it can be run again.
-func AddMember(ctx context.Context, paths []string, newPath string, opt Options) error {
+// working until they are started again. If it is interrupted, it can be run again. It returns the members' paths once
+// the change is made, even if the repair that follows fails.
+func AddMember(ctx context.Context, paths []string, newPath string, opt Options) (members []string, _ error) {
 	return changeMembers(ctx, paths, newPath, opt, array.AddMember)
 }
 
 // ReplaceMember is like [AddMember], but newPath takes the place of the one member that is not at paths, and replicas
 // are restored before it returns.
-func ReplaceMember(ctx context.Context, paths []string, newPath string, opt Options) error {
+func ReplaceMember(ctx context.Context, paths []string, newPath string, opt Options) (members []string, _ error) {
 	return changeMembers(ctx, paths, newPath, opt, array.ReplaceMember)
 }
 
 func changeMembers(ctx context.Context, paths []string, newPath string, opt Options,
-	change func(context.Context, []array.Mount, array.Mount, array.Options) error,
-) error {
+	change func(context.Context, []array.Mount, array.Mount, array.Options) ([]string, error),
+) ([]string, error) {
 	mounts, err := arrayMounts(append([]string{newPath}, paths...)...)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	return change(ctx, mounts[1:], mounts[0], array.Options(opt))
 }

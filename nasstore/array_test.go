@@ -46,7 +46,8 @@ func TestAnUnmountedMemberIsLeftAloneAndCanBeReplaced(t *testing.T) {
 	if left, _ := filepath.Glob(paths[1] + "/*"); len(left) > 0 || !a.Health(ctx).Degraded() {
 		t.Fatalf("the mount point holds %q, or is not reported", left)
 	}
-	must(t, ReplaceMember(ctx, paths, paths[1], patient))
+	_, err = ReplaceMember(ctx, paths, paths[1], patient)
+	must(t, err)
 	must(t, os.RemoveAll(paths[0]))
 	b := openArray(t, paths, patient)
 	storetest.WantRecord(t, b, "k", v, []byte("one"))

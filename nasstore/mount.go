@@ -23,9 +23,9 @@ const (
 	// slowestDisk is the rate in bytes a second below which a sync counts as hung.
 	slowestDisk = 2 << 20
 
-	// The umask decides who else may read, as for any other program's files.
-	fileMode = 0o666
-	dirMode  = 0o777
+	// Disks are not for all users to read. The umask decides about the group.
+	fileMode = 0o660
+	dirMode  = 0o770
 )
 
 var (

@@ -1,12 +1,15 @@
 package arraytest
 
 import (
+	"context"
+	"errors"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/store/array"
 	"github.com/hdfslun/hdfslun/internal/store/memstore"
+	"github.com/hdfslun/hdfslun/internal/store/storetest"
 	"github.com/hdfslun/hdfslun/lun"
 )
 
@@ -116,4 +119,41 @@ func TestFlippedBitsOnOneMemberCostNothingAndAreRepaired(t *testing.T) {
 		s.fail((victim+1)%members, outages["Lost"])
 		s.verify(s.serve(g))
 	})
+}
+
+func TestReplicasOfALogThatAPowerCutToreDifferently(t *testing.T) {
+	for name, loss := range map[string]memstore.Loss{"OneLost": memstore.LoseTail, "AllThere": memstore.LoseAnything} {
+		t.Run(name, func(t *testing.T) {
+			eachMember(t, func(s *site, g *gateway, victim int) {
+				s.work(g)
+				copy(s.model, storetest.Pattern(1, 20000))
+				must(s, errors.Join(g.WriteAt(s.Context(), s.model[:20000], 0), g.Flush(s.Context())))
+				for _, wire := range g.wires {
+					wire.SetHook(func(op memstore.Op) memstore.Fate {
+						if op.Kind == memstore.OpSync {
+							return memstore.Freeze
+						}
+						return memstore.ByPlan
+					})
+				}
+				// The same bytes again, so that it does not matter whether they survive.
+				ctx, cancel := context.WithTimeout(s.Context(), time.Second)
+				defer cancel()
+				if errors.Join(g.WriteAt(ctx, s.model[:20000], 0), g.Flush(ctx)) == nil {
+					s.Fatal("a flush ended with no sync")
+				}
+				g.burn()
+				for _, filer := range s.filers {
+					filer.SetLoss(loss)
+					filer.PowerCut()
+				}
+				if loss == memstore.LoseTail {
+					s.fail(victim, outages["Lost"])
+				}
+				g = s.serve(s.connect())
+				s.verify(g)
+				s.work(g)
+			})
+		})
+	}
 }

@@ -52,21 +52,21 @@ func (a *Array) create(ctx context.Context, surveys []survey, replicas int) erro
 }
 
 // AddMember makes fresh a further member of the array on mounts, which must all be there. Files stay where they are.
-func AddMember(ctx context.Context, mounts []Mount, fresh Mount, opt Options) error {
+func AddMember(ctx context.Context, mounts []Mount, fresh Mount, opt Options) (paths []string, _ error) {
 	return changeMembers(ctx, mounts, fresh, opt, false)
 }
 
 // ReplaceMember makes fresh a member in place of the only one that is not on mounts, and restores its replicas.
-func ReplaceMember(ctx context.Context, mounts []Mount, fresh Mount, opt Options) error {
+func ReplaceMember(ctx context.Context, mounts []Mount, fresh Mount, opt Options) (paths []string, _ error) {
 	return changeMembers(ctx, mounts, fresh, opt, true)
 }
 
 // changeMembers can be run again after it was interrupted. Other clients stop working when their markers go.
-func changeMembers(ctx context.Context, mounts []Mount, fresh Mount, opt Options, replace bool) error {
+func changeMembers(ctx context.Context, mounts []Mount, fresh Mount, opt Options, replace bool) (paths []string, _ error) {
 	opt.Create = false
 	a, _, err := assemble(ctx, mounts, opt)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer a.Close()
 	bounded, cancel := context.WithTimeout(ctx, a.timeout)
@@ -75,30 +75,30 @@ func changeMembers(ctx context.Context, mounts []Mount, fresh Mount, opt Options
 	resuming := len(s.markers) > 0 && s.markers[0].array == a.layout.array && s.filling
 	switch {
 	case err != nil:
-		return err
+		return nil, err
 	case !resuming && (len(s.markers) > 0 || s.occupied):
-		return fmt.Errorf("%w: %s already holds a store or a member; a new member needs an empty directory", fs.ErrInvalid, fresh.Path)
+		return nil, fmt.Errorf("%w: %s already holds a store or a member; a new member needs an empty directory", fs.ErrInvalid, fresh.Path)
 	case !resuming:
 		if err := a.enrol(ctx, &fresh, replace); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	var all []Mount
 	for _, mount := range a.mounts {
 		if a.memberAt(mount) != nil && mount.Path != fresh.Path {
-			all = append(all, *mount)
+			all, paths = append(all, *mount), append(paths, mount.Path)
 		}
 	}
 	changed, err := Open(ctx, append(all, fresh), opt)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer changed.Close()
 	report, err := changed.Repair(ctx, RepairOptions{})
 	if err == nil && len(report.Problems) > 0 {
-		err = fmt.Errorf("%s is a member now, but the array needs attention: %s", fresh.Path, strings.Join(report.Problems, "; "))
+		err = fmt.Errorf("the array needs attention: %s", strings.Join(report.Problems, "; "))
 	}
-	return err
+	return append(paths, fresh.Path), err
 }
 
 // enrol gives fresh a marker of the next generation. Repair then rewrites the others'.

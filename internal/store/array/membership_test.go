@@ -72,13 +72,15 @@ func TestAnInterruptedCreationIsFinishedByTheNext(t *testing.T) {
 	}
 }
 
+func errOf(_ []string, err error) error { return err }
+
 func TestAddMember(t *testing.T) {
 	bubble(t, func(r *rig, old *Array) {
 		v := r.swap(old, "k", none, "one")
 		r.fill(old, "old", 9)
-		want(r, AddMember(r.Context(), r.mounts(0, 1), r.mounts(3)[0], Options{}), fs.ErrInvalid)
-		want(r, AddMember(r.Context(), r.mounts(0, 1, 2), r.mounts(2)[0], Options{}), fs.ErrInvalid)
-		must(r, AddMember(r.Context(), r.mounts(0, 1, 2), r.mounts(3)[0], Options{}))
+		want(r, errOf(AddMember(r.Context(), r.mounts(0, 1), r.mounts(3)[0], Options{})), fs.ErrInvalid)
+		want(r, errOf(AddMember(r.Context(), r.mounts(0, 1, 2), r.mounts(2)[0], Options{})), fs.ErrInvalid)
+		must(r, errOf(AddMember(r.Context(), r.mounts(0, 1, 2), r.mounts(3)[0], Options{})))
 		wantUnwell(r, old.Touch(r.Context(), "k", v), old.Swap(r.Context(), "k", v, v.Keep(2), nil))
 
 		a := r.open(3, 2, 1, 0)
@@ -103,7 +105,7 @@ func TestReplaceMemberWithACrashAtAnyStep(t *testing.T) {
 			r.restore(1)
 			mounts := r.mounts(0, 1, 3)
 			dead := dieAt(n, mounts)
-			err := ReplaceMember(ctx, mounts[:2], mounts[2], Options{})
+			_, err := ReplaceMember(ctx, mounts[:2], mounts[2], Options{})
 			if died = dead(); died {
 				if b, err := Open(ctx, r.mounts(1, 3), Options{}); err == nil {
 					storetest.WantRecord(r, b, "k", v, []byte("one"))
@@ -112,7 +114,7 @@ func TestReplaceMemberWithACrashAtAnyStep(t *testing.T) {
 					}
 					must(r, b.Close())
 				}
-				err = ReplaceMember(ctx, r.mounts(0, 1), r.mounts(3)[0], Options{})
+				_, err = ReplaceMember(ctx, r.mounts(0, 1), r.mounts(3)[0], Options{})
 			}
 			must(r, err)
 			a := r.open(1, 3)
@@ -132,7 +134,7 @@ func TestTwoMembersNeedBothButOneCanBeReplaced(t *testing.T) {
 		r.fill(a, "f", 3)
 		r.wipe(1)
 		wantUnwell(r, a.Holds(r.Context(), "k", v))
-		must(r, ReplaceMember(r.Context(), r.mounts(0, 1), r.mounts(1)[0], Options{}))
+		must(r, errOf(ReplaceMember(r.Context(), r.mounts(0, 1), r.mounts(1)[0], Options{})))
 		b := r.open(0, 1)
 		storetest.WantRecord(r, b, "k", v, []byte("one"))
 		r.lose(0)
