@@ -36,7 +36,10 @@ func TestRacingClientsAmidFaults(t *testing.T) {
 }
 
 func raceAmidFaults(t *testing.T, seed uint64, plan memstore.Plan) {
-	const turns, turn = 24, 20 * time.Second
+	turns, turn := 24, 20*time.Second
+	if testing.Short() {
+		turns = 6
+	}
 	r, rng := newRig(t, seed, 3), rand.New(rand.NewPCG(seed, 0))
 	a := r.open(0, 1, 2)
 	clients := []store.Store{a, r.open(2, 0, 1), r.open(1, 2, 0)}
@@ -51,7 +54,7 @@ func raceAmidFaults(t *testing.T, seed uint64, plan memstore.Plan) {
 			r.restore(i % 3)
 		}
 	})
-	if swaps := storetest.Race(t, seed, turns*turn, clients...); swaps < turns/2 {
+	if swaps := storetest.Race(t, seed, time.Duration(turns)*turn, clients...); swaps < turns/2 {
 		t.Errorf("only %d swaps succeeded", swaps)
 	}
 	chaos.Wait()

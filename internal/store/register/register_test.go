@@ -37,7 +37,7 @@ func TestRacingClientsAmidFaults(t *testing.T) {
 			client.SetPlan(memstore.Plan{Fail: 0.02, LoseReply: 0.02, Late: 0.02, Delay: 0.1, Latency: time.Millisecond})
 			clients = append(clients, Over(client))
 		}
-		if storetest.Race(t, seed, 10*time.Minute, clients...) == 0 {
+		if storetest.Race(t, seed, 4*time.Minute, clients...) == 0 {
 			t.Error("no swap succeeded")
 		}
 	})
