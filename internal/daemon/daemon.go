@@ -118,6 +118,9 @@ func (d *Daemon) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if last := statedir.LastStore(d.config.StateDir); last != "" && last != d.store.Location {
+		d.log.Warn("this state directory last served another store", "last", last, "store", d.store.Location)
+	}
 	if err := d.memory.MarkServed(); err != nil {
 		return err
 	}
@@ -252,6 +255,9 @@ func (d *Daemon) stop() error {
 	d.background.Wait()
 	for i := len(d.closers) - 1; i >= 0; i-- {
 		_ = d.closers[i]() // what had to be durable was by now
+	}
+	if closeErr != nil {
+		closeErr = fmt.Errorf("%w: start again from the same state directory to lose nothing", closeErr)
 	}
 	return errors.Join(yieldErr, unmountErr, closeErr)
 }

@@ -100,10 +100,14 @@ func (d *Daemon) openOne(ctx context.Context, l config.LUN) (*lun.LUN, error) {
 // close flushes the LUNs and hands them over. One that was fenced has nothing left to flush.
 func (open disks) close(ctx context.Context) error {
 	return inParallel(slices.Collect(maps.Keys(open)), func(ref admin.Ref) error {
-		if err := open[ref].Close(ctx); err != nil && !errors.Is(err, lun.ErrFenced) {
+		switch err := open[ref].Close(ctx); {
+		case err == nil, errors.Is(err, lun.ErrFenced):
+			return nil
+		case errors.Is(err, context.DeadlineExceeded):
+			return fmt.Errorf("closing LUN %s: %w", ref, lun.ErrStalled)
+		default:
 			return fmt.Errorf("closing LUN %s: %w", ref, err)
 		}
-		return nil
 	})
 }
 

@@ -196,6 +196,7 @@ func TestOnlyTheTakenLUNIsWithdrawn(t *testing.T) {
 		t.Errorf("a start that was refused left the LUNs %+v", luns)
 	}
 	hdfslun(t, "lun", "delete", "a", "--yes", "--store", first.Store).fails(4, "--state-dir")
+	hdfslun(t, "lun", "rename", "a", "c", "--store", first.Store).fails(4, "--state-dir")
 
 	second.start("--lun", "a", "--takeover")
 	holds(t, second.dial("a"), 0, noise(1, mib))
