@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"math"
 	"path"
 	"strings"
 	"time"
@@ -20,6 +22,7 @@ const (
 	callTimeout    = 20 * time.Second
 	parallelProbes = 32
 	ampleNames     = 10_000
+	unknown        = math.MaxInt // DataNodes: enough, until the synced write shows otherwise
 )
 
 func (r *Report) examineHDFS(ctx context.Context, store backend.Options) {
@@ -34,8 +37,7 @@ func (r *Report) examineHDFS(ctx context.Context, store backend.Options) {
 	if !r.add("namenode", judgeNameNode(client, defaults, err)) {
 		return
 	}
-	reachable, known := r.probeDataNodes(ctx, client)
-	replicable := !known || r.add("replication", judgeReplication(defaults, reachable))
+	replicable := r.add("replication", judgeReplication(defaults, r.probeDataNodes(ctx, client)))
 	dir, permission := writableDir(ctx, client)
 	if r.add("permissions", permission) && r.add("space", hdfsRoom(ctx, client, dir)) && replicable {
 		r.add("sync", hdfsSyncs(ctx, client, dir))
@@ -77,12 +79,15 @@ func judgeNameNode(client *hdfsclient.Client, defaults hdfsclient.Defaults, err 
 	return ok("answers the user %s; blocks are %s", client.User(), units.Format(defaults.BlockSize))
 }
 
-// probeDataNodes returns how many DataNodes answer this machine, if the NameNode will list them.
-func (r *Report) probeDataNodes(ctx context.Context, client *hdfsclient.Client) (reachable int, known bool) {
+// probeDataNodes returns how many DataNodes answer this machine, or unknown if the NameNode will not list them.
+func (r *Report) probeDataNodes(ctx context.Context, client *hdfsclient.Client) (reachable int) {
 	nodes, err := client.DataNodes(ctx)
+	if errors.Is(err, fs.ErrPermission) {
+		err = errors.New("the NameNode lists them only for its superuser")
+	}
 	if err != nil {
-		r.add("datanode", warning("cannot list them: %v", err).cure("run doctor once as the HDFS superuser to test each one"))
-		return 0, false
+		r.add("datanode", warning("not tested one by one: %v", err).cure("run doctor once on this machine as the HDFS superuser"))
+		return unknown
 	}
 	findings := make([]Finding, len(nodes))
 	var probes errgroup.Group
@@ -99,7 +104,7 @@ func (r *Report) probeDataNodes(ctx context.Context, client *hdfsclient.Client) 
 			reachable++
 		}
 	}
-	return reachable, true
+	return reachable
 }
 
 func probe(ctx context.Context, client *hdfsclient.Client, node hdfsclient.DataNode) Finding {
@@ -115,7 +120,10 @@ func probe(ctx context.Context, client *hdfsclient.Client, node hdfsclient.DataN
 }
 
 func judgeReplication(defaults hdfsclient.Defaults, reachable int) Finding {
-	facts := fmt.Sprintf("replicas: %d wanted, %d needed for a flush; DataNodes that answer: %d", defaults.Replication, defaults.MinReplicas, reachable)
+	facts := fmt.Sprintf("replicas: %d wanted, %d needed for a flush", defaults.Replication, defaults.MinReplicas)
+	if reachable != unknown {
+		facts += fmt.Sprintf("; DataNodes that answer: %d", reachable)
+	}
 	switch {
 	case reachable < max(1, defaults.MinReplicas):
 		return failure("%s", facts).cure("bring DataNodes back, or accept the risk with a lower --min-replicas")

@@ -36,7 +36,10 @@ func TestOnAPlainCluster(t *testing.T) {
 
 	must(t, client.Chmod(t.Context(), dir, 0o755))
 	t.Setenv("HADOOP_USER_NAME", "stranger")
-	expect(t, examine(t, store), "permissions", Failure, "hdfs dfs -chown stranger "+dir+"/new")
+	r = examine(t, store)
+	expect(t, r, "permissions", Failure, "hdfs dfs -chown stranger "+dir+"/new")
+	expect(t, r, "datanode", Warning, "only for its superuser")
+	expect(t, r, "replication", Warning, "one failed disk loses data")
 }
 
 func TestWithNoCluster(t *testing.T) {

@@ -1,0 +1,65 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/hdfslun/hdfslun/internal/doctor"
+)
+
+// doctorFlags are those of serve that matter to the checks. The others are accepted too, but left out of the help.
+var doctorFlags = []string{"store", "state-dir", "replicas", "min-replicas", "keytab", "principal", "config", "listen", "mount", "http"}
+
+func newDoctorCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Test a set-up before it is trusted",
+		Long: `Test a set-up before it is trusted: Hadoop's configuration, Kerberos, the NameNode, each DataNode,
+replication, permissions, quota, the time of a synced write, the state directory, the ports and FUSE.
+
+Run it as the user who will run serve, with the same flags or config file. It prints the cure for each
+problem, exits with 3 if one would keep serve from working, and leaves nothing behind.`,
+		Example: `  hdfslun doctor --store hdfs://namenode:8020/hdfslun
+  hdfslun doctor --config /etc/hdfslun/hdfslun.toml`,
+		Args: needs(0),
+	}
+	var flags serveFlags
+	flags.add(cmd.Flags())
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) { flag.Hidden = !slices.Contains(doctorFlags, flag.Name) })
+	addJSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return examine(cmd, &flags) }
+	return cmd
+}
+
+func examine(cmd *cobra.Command, flags *serveFlags) error {
+	settings, err := flags.resolve(cmd)
+	if err != nil {
+		return withExitCode(exitUsage, err)
+	}
+	logWarnings(settings.Logger, settings.File)
+	setUp := doctor.Options{Store: settings.Store, StateDir: settings.StateDir, Ports: settings.Listen, Mount: settings.Mount}
+	if settings.HTTP != "" {
+		setUp.Ports = append(setUp.Ports, settings.HTTP)
+	}
+	result := doctor.Run(cmd.Context(), setUp)
+	if err := cmd.Context().Err(); err != nil {
+		return err
+	}
+	if err := show(cmd, result, func(w io.Writer) { printFindings(w, result.Findings) }); err != nil || result.Healthy {
+		return err
+	}
+	return withExitCode(exitUnhealthy, errors.New("this set-up is not fit to serve"))
+}
+
+func printFindings(w io.Writer, findings []doctor.Finding) {
+	for _, finding := range findings {
+		row(w, finding.Verdict, finding.Check, finding.Detail)
+		if finding.Cure != "" {
+			row(w, "", "", "cure: "+finding.Cure)
+		}
+	}
+}
