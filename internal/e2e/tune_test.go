@@ -25,7 +25,7 @@ func scratchDirectories(t *testing.T, location string) []string {
 
 func TestTuneOnHDFSWritesAPageThatABrowserShows(t *testing.T) {
 	store, out := hdfsStore(t, hdfstest.Shared(t)), filepath.Join(t.TempDir(), "results")
-	text := hdfslun(t, "tune", "--store", store, "--chunk-sizes", "1M,4M", "--seconds", "0.1", "--space", "256M", "--out", out).ok()
+	text := hdfslun(t, "tune", "--store", store, "--chunk-sizes", "4M", "--seconds", "0.1", "--space", "256M", "--out", out).ok()
 	contains(t, text, "random write, 4 KiB", "no log", "plain files", "Recommended chunk sizes", "files per TiB")
 	if left := scratchDirectories(t, store); left != nil {
 		t.Errorf("tune left %q", left)

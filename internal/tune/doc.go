@@ -4,7 +4,8 @@
 // files in the same store are the control. The LUN is opened afresh for each workload and has no read cache.
 //
 // A log that is still filling hides the cost of merging. So writes are measured in whole cycles: write, flush,
-// merge everything. A cycle of random writes covers 30% of the data, which is the log's default budget.
+// merge everything. A cycle writes as much as the LUN holds, and the log's budget is 30% of that, as it is on a
+// big LUN, so random writes run beside merges and their latencies show it.
 //
 // Everything is made inside a directory with a random name, which the LUN sees as a store of its own with the
 // space budget as its size. No existing LUN can be reached from there, and a running daemon does not see it.

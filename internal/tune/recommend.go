@@ -7,8 +7,12 @@ import (
 	"github.com/hdfslun/hdfslun/internal/units"
 )
 
-// closeEnough is the share of the best speed that a run this short cannot tell from the best.
-const closeEnough = 0.9
+const (
+	// closeEnough is the share of the best speed that a run this short cannot tell from the best.
+	closeEnough = 0.9
+	// smallestAdvisable already makes a million files of a TiB. No gain in speed pays for more.
+	smallestAdvisable = units.MiB
+)
 
 // Recommendation is a chunk size for one kind of work, with the log.
 type Recommendation struct {
@@ -18,6 +22,10 @@ type Recommendation struct {
 }
 
 func recommend(results []Result) (all []Recommendation) {
+	tooSmall := func(r Result) bool { return r.ChunkSize < smallestAdvisable }
+	if advisable := slices.DeleteFunc(slices.Clone(results), tooSmall); len(advisable) > 0 {
+		results = advisable
+	}
 	sizes := series(results, sequentialWrite, withLog) // these have the counts of files
 	if len(sizes) == 0 {
 		return nil
@@ -33,13 +41,13 @@ func recommend(results []Result) (all []Recommendation) {
 			weakest[i] = min(weakest[i], speed/slices.Max(speeds))
 		}
 		chosen, best := choose(speeds)
-		reason := fmt.Sprintf("%s %s, the fastest", number(speeds[chosen]), w.unit())
+		reason := fmt.Sprintf("%s %s, the fastest from %s up", number(speeds[chosen]), w.unit(), units.Format(sizes[0].ChunkSize))
 		if chosen != best {
 			reason = fmt.Sprintf("%s %s, within %.0f%% of the fastest (%s) with fewer files", number(speeds[chosen]), w.unit(),
 				100*(1-closeEnough), units.Format(sizes[best].ChunkSize))
 		}
 		if w.writes {
-			reason += fmt.Sprintf("; %s bytes sent per byte", number(measured[chosen].SentPerByte))
+			reason += fmt.Sprintf("; sends %sx what is written", number(measured[chosen].SentPerByte))
 		}
 		all = append(all, recommendation(w.name, sizes[chosen], reason))
 	}

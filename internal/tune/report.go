@@ -50,7 +50,7 @@ type Result struct {
 
 	// These are only for writes to a LUN.
 	SentPerByte   float64 `json:"sent_per_byte,omitzero"`
-	StoredPerByte float64 `json:"stored_per_byte,omitzero"` // before the cycle's merging
+	StoredPerByte float64 `json:"stored_per_byte,omitzero"` // when the writing ends
 	FilesPerTiB   int64   `json:"files_per_tib,omitzero"`
 	Merges        int64   `json:"merges,omitzero"`
 }

@@ -46,14 +46,28 @@ var someSpeeds = map[workload][]float64{
 
 func TestRecommendsTheLargestSizeThatIsAboutAsFast(t *testing.T) {
 	want := []Recommendation{
-		{"sequential write", 16 * units.MiB, "95 MiB/s, within 10% of the fastest (4 MiB) with fewer files; 4.3 bytes sent per byte; 65,536 files per TiB"},
-		{"sequential read", 64 * units.MiB, "100 MiB/s, the fastest; 16,384 files per TiB"},
-		{"random write", units.MiB, "100 ops/s, the fastest; 4.3 bytes sent per byte; 1,048,576 files per TiB"},
+		{"sequential write", 16 * units.MiB, "95 MiB/s, within 10% of the fastest (4 MiB) with fewer files; sends 4.3x what is written; 65,536 files per TiB"},
+		{"sequential read", 64 * units.MiB, "100 MiB/s, the fastest from 1 MiB up; 16,384 files per TiB"},
+		{"random write", units.MiB, "100 ops/s, the fastest from 1 MiB up; sends 4.3x what is written; 1,048,576 files per TiB"},
 		{"random read", 64 * units.MiB, "100 ops/s, within 10% of the fastest (1 MiB) with fewer files; 16,384 files per TiB"},
 		{"mixed", 16 * units.MiB, "at least 80% of the best speed in every workload; 65,536 files per TiB"},
 	}
 	if got := invented(someSpeeds).Recommendations; !slices.Equal(got, want) {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestTinyChunksAreRecommendedOnlyIfNothingElseWasTried(t *testing.T) {
+	var tiny []Result
+	for _, w := range workloads {
+		tiny = append(tiny, Result{Mode: withLog, ChunkSize: 4 * units.KiB, Workload: w.name, MiBPerSecond: 1e9, OpsPerSecond: 1e9})
+	}
+	others := invented(someSpeeds)
+	if got := recommend(slices.Concat(tiny, others.Results)); !slices.Equal(got, others.Recommendations) {
+		t.Errorf("got %+v", got)
+	}
+	if got := recommend(tiny); len(got) != 5 || got[4].ChunkSize != 4*units.KiB {
+		t.Errorf("alone: %+v", got)
 	}
 }
 

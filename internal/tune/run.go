@@ -144,15 +144,12 @@ func (t *trial) halfFillLog(ctx context.Context, disk *lun.LUN) error {
 
 func (t *trial) writeCycle(ctx context.Context, disk *lun.LUN) error {
 	write := t.all(disk.WriteAt, t.span)
-	switch {
-	case t.mode == withoutLog:
+	if t.mode == withoutLog {
 		// What the trials before left in the log is no part of this one.
 		if err := disk.Compact(ctx); err != nil {
 			return err
 		}
 		write = t.some(disk.WriteAt)
-	case t.random:
-		write = t.all(disk.WriteAt, t.logSize())
 	}
 	before := disk.Stats()
 	notePeak := func(context.Context) error {

@@ -84,9 +84,9 @@ func TestRunMeasuresMergingAndLeavesNothing(t *testing.T) {
 			t.Errorf("%+v", r)
 		}
 	}
-	// Merging 30% costs 1 + 1/0.3 bytes a byte, and with no log each block costs its chunk.
+	// The log alone would cost a byte for each byte. With no log, each block costs its chunk.
 	logged, plain := series(report.Results, randomWrite, withLog)[1], series(report.Results, randomWrite, withoutLog)[1]
-	if logged.Merges == 0 || logged.SentPerByte < 3.5 || logged.SentPerByte > 30 || logged.FilesPerTiB != 1<<18 {
+	if logged.Merges == 0 || logged.SentPerByte < 1.5 || logged.SentPerByte > 100 || logged.FilesPerTiB != 1<<18 {
 		t.Errorf("with the log: %+v", logged)
 	}
 	if plain.SentPerByte < 256 {
