@@ -60,14 +60,14 @@ func (l *LUN) cleanForBudget() (worked bool, err error) {
 	var (
 		r          = round{proceed: l.awaitNeed}
 		needed     bool
-		allowance  int64
+		size       int64
 		indexBound bool
 	)
 	err = l.update(func() {
 		l.rebudget()
 		used := l.logUsed()
 		if needed = !l.pool.space.full.Load() && (used > c.budget || used > policy.Start(c.budget) && !l.idle()); needed {
-			r.victims, allowance = slotsOf(policy.Victims(l.finishedLogs(), c.budget))
+			r.victims, size = slotsOf(policy.Victims(l.finishedLogs(), c.budget))
 			indexBound = c.indexBound
 		}
 	})
@@ -83,10 +83,7 @@ func (l *LUN) cleanForBudget() (worked bool, err error) {
 	if r.chunks, err = l.survey(r.victims, func(s surveyed) bool { return s.InVictims > 0 }); err != nil {
 		return false, err
 	}
-	if allowance /= 2; indexBound { // appending blocks again does nothing for the index
-		allowance = 0
-	}
-	work := policy.Plan(r.chunks, allowance)
+	work := policy.Plan(r.chunks, policy.Allowance(size, indexBound))
 	_ = l.update(func() {
 		usage := c.usage
 		usage.Log = l.logUsed()

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
+	"github.com/hdfslun/hdfslun/internal/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/nvramsim"
 	"github.com/hdfslun/hdfslun/internal/store/memstore"
 	"github.com/hdfslun/hdfslun/internal/store/register"
@@ -37,7 +39,7 @@ func TestMain(m *testing.M) {
 	if err := format.Unpack(block, packed[:len(packed)-format.SumSize]); err != nil {
 		panic(err)
 	}
-	m.Run()
+	os.Exit(hdfstest.Main(m))
 }
 
 // smallTuning makes a few hundred KiB of writes go through everything that gigabytes would.

@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	blockSize = 4096
+	blockSize    = 4096
+	indexRowSize = 10 // about
 
 	// A log of this share of the stored data costs about 1 + 1/share bytes sent for each byte written at random.
 	share = 0.32
@@ -46,7 +47,7 @@ type Limits struct {
 // IndexCap returns the memory that the index may take.
 func (l Limits) IndexCap(u Usage) int64 {
 	if l.Index > 0 {
-		return l.Index
+		return min(l.Index, 1<<50)
 	}
 	return min(128<<20+u.Stored/1300, 4<<30)
 }
@@ -59,10 +60,8 @@ func (l Limits) Budget(u Usage) (budget int64, indexBound bool) {
 		budget = max(l.Usual, int64(share*float64(u.Stored))) + min(u.Live, u.Regions*fileCost)
 	}
 	budget = min(budget, (u.Log+u.Free)/2)
-	if limit := l.IndexCap(u); u.Index > limit/4 {
-		if fits := int64(float64(u.Log) * float64(limit) / float64(u.Index)); fits < budget {
-			budget, indexBound = fits, true
-		}
+	if fits := u.Log + (l.IndexCap(u)-u.Index)*(blockSize/indexRowSize); fits < budget {
+		budget, indexBound = fits, true
 	}
 	return max(budget, l.Least), indexBound
 }
@@ -110,8 +109,16 @@ func (c Chunk) Work() int64 {
 	return c.Merged*blockSize + fileCost
 }
 
-// Plan chooses the chunks whose blocks are appended again, up to allowance bytes of them, and returns the round's
-// work. The allowance must be less than the victims' size, or the round would gain nothing.
+// Allowance returns how many bytes a round may append again. They must be fewer than its victims hold, or it would
+// gain nothing; and appending does nothing for an index that is too large.
+func Allowance(victims int64, indexBound bool) int64 {
+	if indexBound {
+		return 0
+	}
+	return victims / 2
+}
+
+// Plan chooses the chunks whose blocks are appended again, up to allowance bytes of them, and returns the round's work.
 func Plan(chunks []Chunk, allowance int64) (work int64) {
 	gain := func(c *Chunk) float64 { return float64(c.Logged*blockSize) / float64(c.Merged*blockSize+fileCost) }
 	var poor []*Chunk
