@@ -44,13 +44,16 @@ var errShortage = errors.New("too few DataNodes can take the block")
 func (w *Writer) startBlock(ctx context.Context) error {
 	c := w.client
 	deadline := time.Now().Add(max(2*c.opt.DataNodeTimeout, w.patience(0)))
+	var favored []string
 	for pause := (rpc.Backoff{Next: time.Millisecond, Max: 500 * time.Millisecond}); ; {
-		err := w.tryBlock(ctx)
+		err := w.tryBlock(ctx, favored)
 		if errors.Is(err, errShortage) {
 			if c.full(ctx, w.info.BlockSize, w.minReplicas) {
 				return fmt.Errorf("the DataNodes have no room for a block of %d bytes: %w", w.info.BlockSize, store.ErrFull)
 			}
 			c.datanodes.Recheck(ctx)
+			// The NameNode passes over a node that is busier than most, unless it is asked for by name.
+			favored = c.datanodes.Trusted(w.info.Replication)
 		} else if !errors.As(err, new(*datanode.Failure)) {
 			return err
 		}
@@ -60,9 +63,12 @@ func (w *Writer) startBlock(ctx context.Context) error {
 	}
 }
 
-func (w *Writer) tryBlock(ctx context.Context) error {
+func (w *Writer) tryBlock(ctx context.Context, favored []string) error {
 	c := w.client
-	req := wire.AddBlockRequest{Path: w.name, Client: w.lease, Previous: w.previous, Exclude: datanode.Infos(c.datanodes.Suspects()), FileID: w.info.ID}
+	req := wire.AddBlockRequest{
+		Path: w.name, Client: w.lease, Previous: w.previous, FileID: w.info.ID,
+		Exclude: datanode.Infos(c.datanodes.Suspects()), Favored: favored,
+	}
 	var resp wire.BlockResponse
 	if err := c.change(ctx, "addBlock", &req, &resp); rpc.Is(err, "IOException") && strings.Contains(err.Error(), " could only be ") {
 		return w.shortage(0)
@@ -88,7 +94,7 @@ func (w *Writer) tryBlock(ctx context.Context) error {
 }
 
 func (w *Writer) shortage(found int) error {
-	return fmt.Errorf("%w: %d, and the minimum is %d; bring DataNodes back, or lower the replication or the minimum", errShortage, found, w.minReplicas)
+	return fmt.Errorf("%w: %d, and the minimum is %d; look for dead or full DataNodes, or lower the replication or the minimum", errShortage, found, w.minReplicas)
 }
 
 // patience is how much longer than usual to wait for DataNodes. A writer that cannot start again in another file,

@@ -44,7 +44,7 @@ type DataNode struct {
 	node *datanode.Node
 }
 
-// DataNodes lists the live ones and then the dead. Some NameNodes tell only the superuser.
+// DataNodes lists the live ones and then the dead. The NameNode tells only the superuser, and others EPERM.
 func (c *Client) DataNodes(ctx context.Context) ([]DataNode, error) {
 	var nodes []DataNode
 	for _, kind := range []int64{wire.ReportLive, wire.ReportDead} {
@@ -163,6 +163,7 @@ func (c *Client) full(ctx context.Context, blockSize int64, needed int) bool {
 		for _, n := range live {
 			reporting += int(min(n.Capacity, 1))
 			if n.Remaining >= room {
+				c.datanodes.Node(n) // for Trusted to choose from
 				roomy++
 			}
 		}

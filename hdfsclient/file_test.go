@@ -128,7 +128,7 @@ func wantRandomRanges(t *testing.T, c *Client, path string, data []byte) {
 			p, expected := make([]byte, size), data[min(off, len(data)):min(off+size, len(data))]
 			n, err := r.ReadAt(t.Context(), p, int64(off))
 			if !bytes.Equal(p[:n], expected) || (n < size) != errors.Is(err, io.EOF) {
-				return fmt.Errorf("%d bytes at %d: got %d, %w", size, off, n, err)
+				return errors.Join(fmt.Errorf("%d bytes at %d: got %d", size, off, n), err)
 			}
 			return nil
 		})
@@ -229,6 +229,18 @@ func TestQuotasBoundTheSpaceAndFillTheStore(t *testing.T) {
 	triple, err := dial(t, cluster, Options{Replication: 3}).Space(ctx, d+"/a/root")
 	must(t, err)
 	wantEqual(t, "the space at replication 3", triple, Space{Total: 38 * mib / 3, Free: 10 * mib, QuotaDir: d + "/a/root"})
+}
+
+func TestAReplicaThatMayBeOnADeadNodeIsNotCalledDamaged(t *testing.T) {
+	c, d := shared(t)
+	ctx, p, reject := t.Context(), make([]byte, 1), func([]byte) bool { return false }
+	bob, err := c.As("bob", 1001)
+	must(t, err)
+	must(t, putFile(ctx, bob.Tree(d), "f", p))
+	want(t, bob.Tree(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged)
+	must(t, c.SetReplication(ctx, d+"/f", 2))
+	wantUnwell(t, bob.Tree(d).ReadAt(ctx, "f", p, 0, reject))
+	want(t, c.Tree(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged) // the superuser sees that no node is dead
 }
 
 func TestFullDisksAreToldFromMissingDataNodes(t *testing.T) {

@@ -95,12 +95,9 @@ func (c *Client) verdict(ctx context.Context, f *file, cause error) error {
 		return err
 	}
 	if len(failed.causes) < info.Replication {
-		dead, err := c.report(ctx, wire.ReportDead)
-		if len(dead) > 0 {
+		// Only the superuser can learn that no DataNode is dead.
+		if dead, err := c.report(ctx, wire.ReportDead); err != nil || len(dead) > 0 {
 			return fmt.Errorf("%w; a dead DataNode may have a good replica", cause)
-		}
-		if err != nil && !errors.Is(err, syscall.EACCES) && !errors.Is(err, syscall.EPERM) {
-			return err
 		}
 	}
 	return fmt.Errorf("%w: %w", store.ErrDamaged, cause)

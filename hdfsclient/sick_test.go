@@ -51,6 +51,20 @@ func TestASickCluster(t *testing.T) {
 	}
 }
 
+func TestBusyNodesStillMakeUpTheMinimum(t *testing.T) {
+	cluster := hdfstest.Start(t, hdfstest.Options{DataNodes: 2, Settings: []string{"dfs.namenode.redundancy.considerLoad.factor=0.01"}})
+	c, d := dial(t, cluster, Options{}), cluster.TempDir(t)
+	openLog(t, c.Tree(d), "load", []byte("x"))
+	eventually(t, func() error { // until the NameNode has heard of the load, and has given a short pipeline
+		before := c.Calls().Mutating
+		must(t, errors.Join(putFile(t.Context(), c.Tree(d), "f", []byte("x")), c.Remove(t.Context(), d+"/f")))
+		if c.Calls().Mutating-before == 4 { // create, addBlock, complete, delete
+			return errors.New("no block had to be asked for twice")
+		}
+		return nil
+	})
+}
+
 func nameOf(t testing.TB, cluster *hdfstest.Cluster, n *datanode.Node) string {
 	t.Helper()
 	for i := 1; i < 10; i++ {
@@ -121,7 +135,7 @@ func (w ward) fsyncs(t *testing.T, c *Client, d string) {
 	for _, node := range dataNodes {
 		eventually(t, func() error {
 			if n, err := w.fsyncCount(node); err != nil || n != 6 {
-				return fmt.Errorf("%s counts %d fsyncs, not 6: %w", node, n, err)
+				return errors.Join(fmt.Errorf("%s counts %d fsyncs, not 6", node, n), err)
 			}
 			return nil
 		})

@@ -109,6 +109,18 @@ func (c *Cluster) Suspects() []*Node {
 	return slices.Clone(c.suspects)
 }
 
+// Trusted returns up to so many nodes, at random, that are not suspects. It names them as the NameNode does.
+func (c *Cluster) Trusted(count int) (addrs []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, n := range c.nodes {
+		if len(addrs) < count && !n.suspect() {
+			addrs = append(addrs, hostPort(n.ID.IP, n.ID.XferPort))
+		}
+	}
+	return addrs
+}
+
 // Recheck probes the suspects now, for a writer that cannot do without them, and trusts those that answer.
 func (c *Cluster) Recheck(ctx context.Context) {
 	suspects := c.Suspects()

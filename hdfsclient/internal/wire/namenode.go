@@ -92,6 +92,7 @@ type AddBlockRequest struct {
 	Previous *ExtendedBlock `pb:"3"`
 	Exclude  []DatanodeInfo `pb:"4"`
 	FileID   uint64         `pb:"5"`
+	Favored  []string       `pb:"6"` // as IP:port
 }
 
 // AbandonBlockRequest is the request of abandonBlock.
