@@ -2,12 +2,10 @@ package daemon
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/hdfslun/hdfslun/lun"
-	"github.com/hdfslun/hdfslun/target"
 )
 
 // watchInterval is how soon a gateway learns of a LUN that was made, renamed or deleted through another.
@@ -26,7 +24,7 @@ func (c *elected) watchStore() {
 			continue
 		}
 		infos, err := c.d.pool.List(c.watching)
-		if err != nil || inventory(infos) == planned || c.wouldDropSessions(infos) {
+		if err != nil || inventory(infos) == planned {
 			continue // the survey reports a store that does not answer
 		}
 		if err := c.d.Reload(c.watching, nil); err == nil {
@@ -46,21 +44,4 @@ func inventory(infos []lun.Info) string {
 		}
 	}
 	return all.String()
-}
-
-// wouldDropSessions reports whether a LUN in use here has lost its name. A change made elsewhere must not take a disk
-// from under an initiator, so it waits until that has logged out.
-func (c *elected) wouldDropSessions(infos []lun.Info) bool {
-	sessions := c.d.server.Sessions()
-	for _, s := range c.allSites() {
-		if !slices.ContainsFunc(sessions, func(session target.Session) bool { return session.Target == s.g.name }) {
-			continue
-		}
-		for _, p := range s.currentParts() {
-			if !slices.ContainsFunc(infos, func(info lun.Info) bool { return info.Name == p.Name && info.ID == p.id }) {
-				return true
-			}
-		}
-	}
-	return false
 }

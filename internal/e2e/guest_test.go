@@ -21,7 +21,7 @@ const (
 )
 
 // guestOptions are guest-run's options, for all that any test needs in the guest.
-var guestOptions []string
+var guestOptions = multipathOptions
 
 // guestPrelude starts each script. `attach TARGET PORTAL` logs in to a known node, and `disk_of TARGET` names its LUN 0.
 const guestPrelude = `
