@@ -8,11 +8,13 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/daemon"
 	"github.com/hdfslun/hdfslun/internal/doctor"
 )
 
 // doctorFlags are those of serve that matter to the checks. The others are accepted too, but left out of the help.
-var doctorFlags = []string{"store", "state-dir", "replicas", "min-replicas", "keytab", "principal", "config", "listen", "mount", "http"}
+var doctorFlags = []string{"store", "state-dir", "replicas", "min-replicas", "keytab", "principal", "config", "listen", "insecure", "mount", "http"}
 
 func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -41,11 +43,8 @@ func examine(cmd *cobra.Command, flags *serveFlags) error {
 		return withExitCode(exitUsage, err)
 	}
 	logWarnings(settings.Logger, settings.File)
-	setUp := doctor.Options{Store: settings.Store, StateDir: settings.StateDir, Ports: settings.Listen, Mount: settings.Mount}
-	if settings.HTTP != "" {
-		setUp.Ports = append(setUp.Ports, settings.HTTP)
-	}
-	result := doctor.Run(cmd.Context(), setUp)
+	result := doctor.Run(cmd.Context(), doctor.Options{Store: settings.Store, StateDir: settings.StateDir, Mount: settings.Mount,
+		Portals: settings.Listen, HTTP: settings.HTTP, Open: !settings.Insecure && hasOpenTarget(settings)})
 	if err := cmd.Context().Err(); err != nil {
 		return err
 	}
@@ -53,6 +52,17 @@ func examine(cmd *cobra.Command, flags *serveFlags) error {
 		return err
 	}
 	return withExitCode(exitUnhealthy, errors.New("this set-up is not fit to serve"))
+}
+
+// hasOpenTarget reports whether serve would have a target with neither CHAP nor an allow list.
+func hasOpenTarget(settings daemon.Config) bool {
+	file := settings.File
+	if file == nil {
+		return true
+	}
+	servesUnlisted := len(file.Targets) == 0 || len(settings.LUNs) > 0
+	return servesUnlisted && !file.PolicyFor("").Guarded() ||
+		slices.ContainsFunc(file.Targets, func(t config.Target) bool { return !t.Guarded() })
 }
 
 func printFindings(w io.Writer, findings []doctor.Finding) {

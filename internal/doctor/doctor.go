@@ -12,7 +12,9 @@ import (
 type Options struct {
 	Store    backend.Options
 	StateDir string
-	Ports    []string // the HOST:PORT addresses that serve would bind
+	Portals  []string // HOST:PORT, for iSCSI
+	HTTP     string   // likewise for the status page; "" for none
+	Open     bool     // some target has neither CHAP nor an allow list, and --insecure was not given
 	Mount    string   // where it would mount; "" for nowhere
 }
 

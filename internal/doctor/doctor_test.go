@@ -47,7 +47,7 @@ func expectHealthy(t *testing.T, r Report) {
 func TestAGoodSetUpPassesAndIsLeftAsItWas(t *testing.T) {
 	dir := t.TempDir()
 	r := Run(t.Context(), Options{Store: backend.Options{Location: dir + "/new/store"}, StateDir: dir + "/state",
-		Ports: []string{"127.0.0.1:0"}, Mount: dir})
+		Portals: []string{"127.0.0.1:0"}, Open: true, Mount: dir})
 	expectHealthy(t, r)
 	expect(t, r, "permissions", OK, "does not exist yet")
 	expect(t, r, "fuse", OK, dir)
@@ -64,12 +64,14 @@ func TestEachLocalMistakeIsNamedWithItsCure(t *testing.T) {
 	must(t, err)
 	defer taken.Close()
 
-	opt := Options{Store: backend.Options{Location: file + "/store"}, StateDir: file, Ports: []string{taken.Addr().String(), "127.0.0.1"}, Mount: file}
+	opt := Options{Store: backend.Options{Location: file + "/store"}, StateDir: file,
+		Portals: []string{taken.Addr().String(), ":0"}, Open: true, HTTP: "127.0.0.1", Mount: file}
 	r := Run(t.Context(), opt)
 	expect(t, r, "permissions", Failure, "--store")
 	expect(t, r, "state-dir", Failure, "--state-dir")
 	expect(t, r, "port", Failure, "is in use")
 	expect(t, r, "port", Failure, "missing port")
+	expect(t, r, "access", Failure, "CHAP")
 	expect(t, r, "fuse", Failure, "mount point")
 	expect(t, examine(t, backend.Options{Location: dir + "," + dir + "/unmounted"}), "permissions", Failure, "unmounted does not exist")
 

@@ -18,8 +18,15 @@ func (r *Report) examineMachine(opt Options) {
 	if running {
 		conn.Close()
 	}
-	for _, addr := range opt.Ports {
+	for _, addr := range opt.Portals {
 		r.add("port", judgePort(addr, running))
+		if portal, err := net.ResolveTCPAddr("tcp", addr); opt.Open && err == nil && !portal.IP.IsLoopback() {
+			r.add("access", failure("anyone who can reach %s could read and write a LUN", addr).
+				cure("give each target CHAP or an allow list in the config file, or add --insecure"))
+		}
+	}
+	if opt.HTTP != "" {
+		r.add("port", judgePort(opt.HTTP, running))
 	}
 	fuse := judgeFUSE(opt.Mount)
 	if opt.Mount == "" && fuse.Verdict == Failure {
