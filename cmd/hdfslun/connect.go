@@ -78,7 +78,8 @@ func (f *storeFlags) connect(cmd *cobra.Command, need access) (*admin.Conn, erro
 	}
 	conn, err := admin.Direct(cmd.Context(), admin.DirectOptions{Store: store, StateDir: stateDir, UseState: need == opens && daemon == nil})
 	if errors.Is(err, backend.ErrMissing) && f.store.Location == "" {
-		return nil, fmt.Errorf("no daemon runs from %s, and %w: give --state-dir or --store, or start `hdfslun serve`", stateDir, err)
+		return nil, fmt.Errorf("no daemon runs from %s, and %w at %s: start `hdfslun serve`, or give --store or --state-dir "+
+			"(the packaged service has /var/lib/hdfslun/state)", stateDir, backend.ErrMissing, store.Location)
 	}
 	return conn, err
 }

@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/version"
 )
 
 func newRootCommand() *cobra.Command {
@@ -21,6 +23,7 @@ directories with commas between. Sizes read as 4096, 4K, 4KiB or 1.5T, and are a
 		Example: `  hdfslun serve
   hdfslun serve --store hdfs://namenode:8020/hdfslun --lun archive:10T
   hdfslun status`,
+		Version:       version.Get().Version,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	})

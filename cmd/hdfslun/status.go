@@ -21,7 +21,7 @@ func newStatusCommand() *cobra.Command {
 		Long: `Show how a gateway and its store are: space, LUNs, targets, sessions, standbys and warnings. With no
 daemon running it shows the store alone.`,
 		Example: `  hdfslun status
-  hdfslun status --state-dir /var/lib/hdfslun --json`,
+  hdfslun status --state-dir /var/lib/hdfslun/state --json`,
 		Args: needs(0),
 	}
 	addJSONFlag(cmd)

@@ -96,7 +96,7 @@ func collectStats(s series, stats *status.Stats) {
 	s.gauge("lun_staged_bytes", "Writes that have yet to reach the store.", float64(stats.StagedBytes))
 	s.gauge("lun_log_bytes", "Size of the log.", float64(stats.LogBytes))
 	s.gauge("lun_log_budget_bytes", "Size within which merges keep the log.", float64(stats.LogBudget))
-	s.gauge("lun_merge_debt_bytes", "Log that is due to be merged.", float64(stats.MergeDebt))
+	s.gauge("lun_merge_debt_bytes", "Logged data that no chunk file has yet.", float64(stats.MergeDebt))
 	s.gauge("lun_index_bytes", "Memory of the log's index.", float64(stats.IndexBytes))
 	s.gauge("lun_files", "Files in the store.", float64(stats.Files))
 	s.gauge("lun_full", "1 while writes are refused for lack of room.", flag(stats.Full))
