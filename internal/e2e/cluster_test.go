@@ -29,7 +29,7 @@ func TestFaultsOnThreeDataNodes(t *testing.T) {
 	run("SickCluster", func(t *testing.T, g *gateway, work *load) { rideOutASickCluster(t, cluster, g, work) })
 }
 
-func killUnderLoad(t *testing.T, g *gateway, work *load) {
+func killUnderLoad(_ *testing.T, g *gateway, work *load) {
 	for round := range 3 {
 		work.start(g.dial("disk"))
 		work.advance(30)
