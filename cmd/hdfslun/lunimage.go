@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,12 +18,16 @@ import (
 	"github.com/hdfslun/hdfslun/lun"
 )
 
+// interruptGrace follows the end of a pipe. Ctrl-C also ends the pipe's writer, and that must not pass for the image's end.
+const interruptGrace = 200 * time.Millisecond
+
 func newLUNImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import NAME FILE",
 		Short: "Make a LUN from a raw image",
 		Long: `Make a LUN from a raw image in a file, a block device or a pipe; "-" is standard input. Holes and zeros
-take no space. The LUN appears only once it is whole.`,
+take no space. The LUN appears only once it is whole. A pipe is taken to be whole when it ends, so
+check that its writer succeeded.`,
 		Example: `  hdfslun lun import archive /dev/vg0/archive
   zstdcat vm.img.zst | hdfslun lun import vm - --compress zstd`,
 		Args: needs(2),
@@ -42,7 +47,13 @@ take no space. The LUN appears only once it is whole.`,
 			defer source.Close()
 			bar := newProgress(cmd, "importing")
 			outcome, err := admin.Import.CallWith(ctx, conn, admin.CreateRequest{Name: args[0], Spec: flags.spec(source.Size)},
-				admin.Stream{Input: func(put image.Put) (int64, error) { return source.Copy(put, bar.set) }})
+				admin.Stream{Input: func(put image.Put) (int64, error) {
+					size, err := source.Copy(put, bar.set)
+					if source.Size == 0 {
+						time.Sleep(interruptGrace)
+					}
+					return size, cmp.Or(err, ctx.Err())
+				}})
 			bar.end()
 			if err == nil {
 				tell(cmd, outcome, "imported %s, %s", args[0], units.Format(outcome.LUN.Size))
