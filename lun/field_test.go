@@ -57,7 +57,7 @@ func TestWholeBlockWriteIsNotUndoneByAPatchInFlight(t *testing.T) {
 		r.store(l, 0, BlockSize)
 		held, part, whole := g.hold(memstore.OpRead, ".log"), r.noise(sector), r.noise(BlockSize)
 		patched := inBackground(func() error { return l.WriteAt(ctx, part, 0) })
-		<-held.reached
+		held.await(r)
 		written := inBackground(func() error { return l.WriteAt(ctx, whole, 0) })
 		time.Sleep(time.Millisecond)
 		held.open()

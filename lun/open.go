@@ -242,7 +242,6 @@ func (r *recovery) usableRing(head *format.Head, marks format.Marks, boot, epoch
 	if found.Epoch == 0 || found.Epoch < max(marks.Writer, head.Rewritten) || found.Epoch >= epoch || len(found.Entries) > 0 && last < marks.Highest {
 		return nil, false
 	}
-	r.ring.Claim(epoch)
 	return found.Entries, found.Whole
 }
 

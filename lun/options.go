@@ -128,6 +128,7 @@ type Options struct {
 type tuning struct {
 	ringSize        int   // five chunks: four on their way to the store and one filling
 	pieceSize       int64 // the most data in one staged write
+	largeWrite      int64
 	leastDirect     int64 // smaller chunks are not worth a file for each write that fills one
 	logSize         int64 // of one log file
 	logCharge       int64 // the least that a log file counts for, which bounds their number
@@ -140,6 +141,7 @@ type tuning struct {
 var defaultTuning = tuning{
 	ringSize:        81 << 20,
 	pieceSize:       1 << 20,
+	largeWrite:      128 << 10,
 	leastDirect:     256 << 10,
 	logSize:         format.MaxLogSize,
 	logCharge:       1 << 20,

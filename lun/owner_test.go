@@ -72,7 +72,7 @@ func TestFrozenOwnerThatWakesCanDoNothing(t *testing.T) {
 		held := old.hold(memstore.OpRename, ".chunk") // in the middle of deleting the first file
 		want := r.store(l, 0, chunk)
 		r.expect(l, 0, want)
-		<-held.reached
+		held.await(r)
 		r.write(l, 0, BlockSize)
 		old.client.Freeze()
 		flushed := inBackground(func() error { return l.Flush(ctx) })

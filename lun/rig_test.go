@@ -44,7 +44,7 @@ func TestMain(m *testing.M) {
 
 // smallTuning makes a few hundred KiB of writes go through everything that gigabytes would.
 var smallTuning = tuning{
-	ringSize: 168 * kib, pieceSize: 16 * kib, leastDirect: 16 * kib, logSize: 64 * kib, logCharge: 4 * kib,
+	ringSize: 168 * kib, pieceSize: 16 * kib, largeWrite: 16 * kib, leastDirect: 16 * kib, logSize: 64 * kib, logCharge: 4 * kib,
 	usualBudget: 256 * kib, leastBudget: 128 * kib, checkpointEvery: 128 * kib, reserve: 320 * kib,
 }
 
@@ -322,6 +322,16 @@ func (g *gateway) hold(kind memstore.Kind, suffix string) *gate {
 	})
 	g.stops = append([]func(){held.open}, g.stops...)
 	return held
+}
+
+// await returns once a call is being held.
+func (g *gate) await(r *rig) {
+	r.Helper()
+	select {
+	case <-g.reached:
+	case <-time.After(time.Minute):
+		r.Fatal("no such call was made")
+	}
 }
 
 func (g *gate) open() { g.once.Do(func() { close(g.opened) }) }

@@ -46,7 +46,7 @@ func TestNewerChangesBeatASlowMerge(t *testing.T) {
 					copy(want[BlockSize:], r.store(l, BlockSize, 2*BlockSize))
 					held := g.hold(memstore.OpClose, ".chunk")
 					compacted := inBackground(func() error { return l.Compact(ctx) })
-					<-held.reached
+					held.await(r)
 					change(r, l, want)
 					held.open()
 					r.ok(compacted())
@@ -66,7 +66,7 @@ func TestNewerChunkFileBeatsASlowMerge(t *testing.T) {
 		r.store(l, 0, BlockSize)
 		held := g.hold(memstore.OpClose, ".chunk")
 		compacted := inBackground(func() error { return l.Compact(ctx) })
-		<-held.reached
+		held.await(r)
 		g.client.SetHook(nil)
 		want := r.store(l, 0, chunk)
 		copy(want, r.store(l, 0, BlockSize)) // so that the merge finds its row in the index, only changed
@@ -82,7 +82,7 @@ func TestNewerChangesBeatASlowUpload(t *testing.T) {
 		l := g.create(Spec{Size: mib}, Options{})
 		held := g.hold(memstore.OpClose, ".chunk")
 		want := r.write(l, 0, chunk)
-		<-held.reached
+		held.await(r)
 		copy(want, r.write(l, 0, BlockSize))
 		clear(want[BlockSize : 2*BlockSize])
 		r.ok(l.Unmap(ctx, BlockSize, BlockSize))
@@ -114,7 +114,7 @@ func TestNewerWriteBeatsASlowReappend(t *testing.T) {
 			r.store(l, chunk, BlockSize)
 		}
 		held := g.hold(memstore.OpRead, ".log")
-		<-held.reached
+		held.await(r)
 		want := r.store(l, 0, BlockSize)
 		held.open()
 		time.Sleep(5 * time.Second)
@@ -199,7 +199,7 @@ func TestOldFileStaysUntilItsReplacementIsSynced(t *testing.T) {
 		want := r.store(l, 0, chunk)
 		held := g.hold(memstore.OpSync, ".log")
 		r.write(l, 0, chunk)
-		<-held.reached
+		held.await(r)
 		time.Sleep(10 * time.Second)
 		g.client.Kill()
 		r.servers.SetLoss(memstore.LoseAll)
@@ -215,7 +215,7 @@ func TestFileStaysWhileItIsRead(t *testing.T) {
 		r.store(l, 0, chunk)
 		held := g.hold(memstore.OpRead, ".chunk")
 		read := inBackground(func() error { return l.ReadAt(ctx, make([]byte, chunk), 0) })
-		<-held.reached
+		held.await(r)
 		r.store(l, 0, chunk)
 		time.Sleep(5 * time.Second)
 		held.open()
@@ -280,7 +280,7 @@ func TestUnsyncedEndOfTheLogIsCopiedBeforeItIsServed(t *testing.T) {
 		l := g.create(Spec{Size: mib}, Options{})
 		want := r.write(l, 0, BlockSize)
 		held := g.hold(memstore.OpSync, ".log")
-		<-held.reached
+		held.await(r)
 		g.kill()
 		r.servers.SetLoss(memstore.LoseAll)
 		g = r.gateway()

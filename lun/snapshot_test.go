@@ -96,7 +96,7 @@ func TestReplacedOwnerCannotAddASnapshot(t *testing.T) {
 			_, err := l.Snapshot(ctx, "s")
 			return err
 		})
-		<-held.reached
+		held.await(r)
 		next := r.promote(r.follow(r.gateway()), true)
 		r.store(next, 0, chunk)
 		time.Sleep(100 * time.Millisecond) // the first file goes, before the old owner's next heartbeat

@@ -13,7 +13,6 @@ const (
 	maxStagedZeros = 256 // every read looks through them
 	maxUploads     = 6
 	maxGroupsOut   = 2 * maxUploads
-	streamBlocks   = 32 // a write of this size is likely to be followed by its neighbour
 )
 
 // stage is the writes that the store does not have yet. The LUN's lock guards it.
@@ -187,7 +186,7 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 			}
 		}
 	} else if l.direct() {
-		op.group = s.join(chunk, &op)
+		op.group = s.join(chunk, &op, l.isLarge(e))
 	}
 	s.ops = append(s.ops, op)
 
@@ -200,7 +199,10 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 	}
 }
 
-func (s *stage) join(chunk uint64, op *stagedOp) *group {
+// isLarge reports whether a write is likely to be followed by its neighbour.
+func (l *LUN) isLarge(e ring.Entry) bool { return int64(e.Count)*BlockSize >= l.pool.tuning.largeWrite }
+
+func (s *stage) join(chunk uint64, op *stagedOp, large bool) *group {
 	g := s.open[chunk]
 	if g == nil {
 		g = &group{chunk: chunk, next: ^uint64(0)}
@@ -208,7 +210,7 @@ func (s *stage) join(chunk uint64, op *stagedOp) *group {
 	}
 	g.blocks += op.fresh
 	g.bytes += op.size()
-	g.streaming, g.next = op.Count >= streamBlocks || op.First == g.next, op.First+op.Count
+	g.streaming, g.next = large || op.First == g.next, op.First+op.Count
 	return g
 }
 

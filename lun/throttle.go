@@ -79,10 +79,11 @@ func (l *LUN) logAdmits(w *write) bool {
 }
 
 // paced returns how long a write should wait for its turn. Unless it is willing to, it takes a turn only if that is now.
-func (c *cleaner) paced(w *write, now time.Time, willing bool) time.Duration {
+func (l *LUN) paced(w *write, now time.Time, willing bool) time.Duration {
 	const burst = 2 * time.Millisecond
+	c := &l.cleaner
 	margin := policy.Margin(c.budget)
-	if c.pace == nil || c.room >= margin || w.Count >= streamBlocks || w.Zero {
+	if c.pace == nil || c.room >= margin || l.isLarge(w.Entry) || w.Zero {
 		return 0
 	}
 	if c.nextWrite.Before(now) {

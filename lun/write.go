@@ -67,7 +67,7 @@ func (l *LUN) TryWriteAt(p []byte, off int64) bool {
 	}
 	w := dataWrite(p, off)
 	l.mu.Lock()
-	ok := l.Err() == nil && !w.allZero && l.refusal(&w) == nil && l.admits(&w) && l.cleaner.paced(&w, began, false) <= 0
+	ok := l.Err() == nil && !w.allZero && l.refusal(&w) == nil && l.admits(&w) && l.paced(&w, began, false) <= 0
 	if ok {
 		l.push(w.Entry, w.data, w.sum, began)
 	}
@@ -212,7 +212,7 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 	if r := rangeOf(w.Entry); w.Zero && l.st.nextStored(r.from, r.to) == r.to && !l.stage.touches(r) {
 		return nil
 	}
-	if delay := l.cleaner.paced(w, time.Now(), true); delay > 0 {
+	if delay := l.paced(w, time.Now(), true); delay > 0 {
 		l.mu.Unlock()
 		err := sleep(ctx, delay)
 		l.mu.Lock()

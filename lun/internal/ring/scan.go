@@ -53,10 +53,6 @@ func (r *Ring) read(at int, after uint64) (e Entry, ok bool) {
 		(e.Seq <= after || Sum(r.Bytes(e.At, e.dataSize())) == le.Uint32(h[36:]))
 }
 
-// Claim records that a new owner will keep the ring's entries. It comes before anything that owner stores, or a
-// crash in between would make the ring look as if another gateway had written since.
-func (r *Ring) Claim(epoch uint64) { r.word(epochAt).Store(epoch) }
-
 // Start readies the ring for an owner, with the entries that it keeps; last is the highest sequence number so far.
 // This wipes the evidence of any loss, so the store must have been told of that first.
 func (r *Ring) Start(epoch, boot, last uint64, keep []Entry) {
