@@ -228,6 +228,7 @@ func TestWhateverIsInTheStateDirectoryTheDataIsRight(t *testing.T) {
 			old[path], _ = os.ReadFile(path)
 		}
 		want = r.store(l, 0, mib)
+		r.ok(l.Compact(ctx))
 	})
 	if len(old) != 2 {
 		t.Fatalf("the state directory has %d files", len(old))
@@ -376,6 +377,24 @@ func TestStoreThatLostARegisterIsNotTakenForEmpty(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLUNWithADamagedHeadCanBeDeleted(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: mib}, Options{})
+		r.store(l, 0, chunk)
+		r.ok(l.Close(ctx))
+		for _, f := range r.servers.Files() {
+			if strings.HasPrefix(f.Name, format.HeadsDir) {
+				r.ok(r.servers.Truncate(f.Name, 10))
+			}
+		}
+		_, err := g.tryOpen("a", Options{})
+		r.fails(err, ErrDamaged)
+		r.ok(g.Delete(ctx, "a"))
+		r.expectEmpty(g)
+	})
 }
 
 func TestUnknownFormatIsRefusedByName(t *testing.T) {

@@ -165,7 +165,7 @@ func (k *link) dropHead(ctx context.Context, id format.ID) error {
 		record, err := k.load(ctx, key)
 		if errors.Is(err, fs.ErrNotExist) {
 			return k.prune(ctx, key)
-		} else if err == nil {
+		} else if record.Version != (Version{}) {
 			err = k.retry(ctx, "removing "+key, func() error { return k.Drop(ctx, key, record.Version) })
 		}
 		if !errors.Is(err, store.ErrConflict) {

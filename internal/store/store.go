@@ -111,7 +111,8 @@ const MaxValue = 32 << 20
 // Registers is a set of small, checksummed values, each changed atomically and in one order for all clients.
 // A key is a name like a file's. No single flipped bit makes a value unreadable.
 type Registers interface {
-	// Load returns a register's current record, or fs.ErrNotExist.
+	// Load returns a register's current record, or fs.ErrNotExist. If only the value is damaged, it returns the
+	// version with ErrDamaged, so that the register can still be dropped.
 	Load(ctx context.Context, key string) (Record, error)
 
 	// Swap replaces version old by next, or fails with ErrConflict. The zero old creates the register, and the

@@ -43,7 +43,7 @@ func (r *registers) Load(ctx context.Context, key string) (store.Record, error) 
 		if err == nil {
 			return store.Record{Version: v.Version, Value: value, Beat: beat}, nil
 		} else if !errors.Is(err, store.ErrConflict) {
-			return store.Record{}, Describe("load", key, err)
+			return store.Record{Version: v.Version}, Describe("load", key, err)
 		}
 	}
 	return store.Record{}, Describe("load", key, errBusy)
