@@ -268,5 +268,5 @@ func TestUnmountStoresOpenFiles(t *testing.T) {
 	s.wantStored("staged", []byte("nld"))
 	s.wantStored("streamed", []byte("new"))
 	_, err := streamed.WriteAt([]byte("late"), 3)
-	wantErr(t, "a later write", err, syscall.EIO)
+	wantErr(t, "a later write", err, syscall.ENOTCONN)
 }

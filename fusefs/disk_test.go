@@ -245,7 +245,6 @@ func TestMountPoints(t *testing.T) {
 	check(t, f.Unmount(t.Context()))
 	check(t, Prepare(f.dir))
 	_, err := file.WriteAt([]byte("x"), 0)
-	wantErr(t, "write after unmount", err, syscall.ESTALE)
-	file.Close()
+	wantErr(t, "write after unmount", err, syscall.ENOTCONN)
 	<-f.Done()
 }

@@ -134,17 +134,17 @@ func (f *FS) isDone() bool {
 	}
 }
 
-// Unmount unmounts, even if the mount is in use, stores the HDFS files that are still open, and removes all disks.
+// Unmount stores the HDFS files that are still open, removes all disks, and unmounts, even if the mount is in use.
 // Call it also after Done. Further calls return the same result.
 func (f *FS) Unmount(ctx context.Context) error {
 	f.unmount.Do(func() {
-		// Someone may have unmounted it, and another process mounted there since.
-		if entry := mountAt(f.dir); entry != nil && entry.ID == f.id && !f.isDone() {
-			f.err = detach(f.dir)
-		}
-		f.err = errors.Join(f.err, f.below.stop(ctx))
+		f.err = f.below.stop(ctx)
 		for _, d := range f.disks.all() {
 			f.disks.remove(d.name)
+		}
+		// Someone may have unmounted it, and another process mounted there since.
+		if entry := mountAt(f.dir); entry != nil && entry.ID == f.id && !f.isDone() {
+			f.err = errors.Join(f.err, detach(f.dir))
 		}
 	})
 	return f.err

@@ -62,9 +62,10 @@ func mountAt(dir string) *mountinfo.Info {
 	return nil
 }
 
-// detach takes the mount off dir. Processes that have files open in it keep them.
+// detach takes the mount off dir. Done by root, that also fails the files that are open in it, so that no
+// close can wait for a server that is ending.
 func detach(dir string) error {
-	if unix.Unmount(dir, unix.MNT_DETACH) == nil {
+	if unix.Unmount(dir, unix.MNT_FORCE|unix.MNT_DETACH) == nil {
 		return nil
 	}
 	if out, err := exec.Command(fusermount, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
