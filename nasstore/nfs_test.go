@@ -55,7 +55,7 @@ func runInGuest(t *testing.T) {
 	t.Cleanup(func() { must(t, exec.Command("ip", "netns", "delete", namespace).Run()) })
 	self, err := os.Executable()
 	must(t, err)
-	out, err := exec.Command("ip", "netns", "exec", namespace, "../scripts/guest-run", "--program", self,
+	out, err := exec.Command("ip", "netns", "exec", namespace, "env", "GUEST_TIMEOUT=540", "../scripts/guest-run", "--program", self,
 		"--module", "loop", "--module", "nfsd", "--module", "nfsv4", "testdata/nfs-guest.sh").CombinedOutput()
 	if err != nil || !strings.Contains(string(out), "PASS") {
 		t.Fatalf("%v\n%s", err, out)

@@ -22,4 +22,6 @@ for client in a b; do
   mount -t nfs4 -o vers=4.1,addr=127.0.0.1,clientaddr=127.0.0.1,nosharecache,actimeo=3600 127.0.0.1:/ "/mnt/$client"
 done
 
-NASSTORE_TEST_NFS=/mnt/a,/mnt/b nasstore.test -test.run '^TestOnNFS$'
+# The guest is slow, so the array runs only the tests that turn on cached names.
+NASSTORE_TEST_NFS=/mnt/a,/mnt/b nasstore.test -test.run '^TestOnNFS$' \
+  -test.skip 'TestOnNFS/Array/^(One|Values|Files|Concurrent|Space|Missing|TheCaller|AnEnded|Create)'

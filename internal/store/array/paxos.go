@@ -74,15 +74,15 @@ func (l *link) acceptor(ctx context.Context, key string) (s acceptor, err error)
 // agreed returns the version that a majority accepted under one ballot, if there is one. It was current at some moment
 // while the views were taken.
 func (a *Array) agreed(views []view) (store.Version, bool) {
-	s, ok := commonTo(a.majority(), views, func(s acceptor) uint64 { return s.accepted() })
+	s, ok := sameBallot(a.majority(), views)
 	return s.version(), ok
 }
 
-// commonTo returns one of at least n acceptors that have the same trait.
-func commonTo[T comparable](n int, views []view, trait func(acceptor) T) (acceptor, bool) {
-	counts := map[T]int{}
+// sameBallot returns one of at least n acceptors that accepted the same ballot last.
+func sameBallot(n int, views []view) (acceptor, bool) {
+	counts := map[uint64]int{}
 	for _, v := range views {
-		if counts[trait(v.value)]++; counts[trait(v.value)] >= n {
+		if counts[v.value.accepted()]++; counts[v.value.accepted()] >= n {
 			return v.value, true
 		}
 	}
@@ -228,10 +228,10 @@ func (a *Array) fetch(ctx context.Context, key string, views []view, v store.Ver
 }
 
 // persist repeats a round that lost a race, after a random pause that grows with the time that a round takes.
-func (a *Array) persist(ctx context.Context, round func(try int) error) error {
+func (a *Array) persist(ctx context.Context, round func(try int) error) (err error) {
 	for try := range maxRounds {
 		start := time.Now()
-		if err := round(try); !errors.Is(err, errOutbid) {
+		if err = round(try); !errors.Is(err, errOutbid) {
 			return err
 		}
 		longest := min((time.Since(start)+time.Millisecond)<<min(try+1, 7), a.patience())
@@ -239,7 +239,7 @@ func (a *Array) persist(ctx context.Context, round func(try int) error) error {
 			return err
 		}
 	}
-	return errOutbid
+	return err
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

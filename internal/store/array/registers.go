@@ -72,7 +72,7 @@ func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ er
 			return fs.ErrNotExist
 		}
 		value, err := a.fetch(ctx, key, views, v)
-		record = store.Record{Version: v, Value: value, Beat: a.beat(views)}
+		record = store.Record{Version: v, Value: value, Beat: mixBeats(views)}
 		return err
 	})
 	if err != nil {
@@ -81,15 +81,13 @@ func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ er
 	return record, nil
 }
 
-// beat is the time that the last Touch left on a majority. If fewer were heard, it is a sum, which changes as well.
-func (a *Array) beat(views []view) (sum int64) {
-	if s, ok := commonTo(a.majority(), views, func(s acceptor) int64 { return s.beat }); ok {
-		return s.beat
-	}
+// mixBeats changes when any member's beat does. To take the majority's would not do: the calls that a Touch leaves
+// behind can land after the next one's.
+func mixBeats(views []view) (mixed int64) {
 	for _, v := range views {
-		sum += v.value.beat
+		mixed += v.value.beat * int64(v.member.id|1)
 	}
-	return sum
+	return mixed
 }
 
 // Swap implements [store.Registers].

@@ -197,7 +197,7 @@ func (r *repair) diagnose(ctx context.Context, key string) (fault string, _ erro
 	} else if len(views) < r.countUp() {
 		return "", errors.New("its state on a member cannot be read; remove its directory from that member")
 	}
-	s, unanimous := commonTo(len(views), views, acceptor.accepted)
+	s, unanimous := sameBallot(len(views), views)
 	switch {
 	case !unanimous:
 		return "members disagree", nil
@@ -225,7 +225,7 @@ func (r *repair) restoreRegister(ctx context.Context, key string) error {
 	return r.persist(ctx, func(int) error {
 		v, views, err := r.settle(ctx, key)
 		if err == nil && len(views) < r.countUp() {
-			return errors.New("not every member took it")
+			return fmt.Errorf("a member has no room for it, or %w", errOutbid)
 		} else if err != nil || v == none {
 			return err
 		}

@@ -35,13 +35,19 @@ func (r *repair) file(ctx context.Context, name string) {
 	if err == nil {
 		err = r.treat(ctx, p)
 	}
-	if err != nil {
-		// Its owner may have removed it meanwhile.
-		_ = sleep(ctx, secondLook)
-		if _, gone := r.Length(ctx, name); !errors.Is(gone, fs.ErrNotExist) {
-			r.note(&r.report.Problems, "%s: %v", name, err)
+	if err = r.unlessRemoved(ctx, name, err); err != nil {
+		r.note(&r.report.Problems, "%s: %v", name, err)
+	}
+}
+
+// unlessRemoved forgives a failure on a file that its owner has removed meanwhile.
+func (r *repair) unlessRemoved(ctx context.Context, name string, err error) error {
+	if err != nil && sleep(ctx, secondLook) == nil {
+		if _, gone := r.Length(ctx, name); errors.Is(gone, fs.ErrNotExist) {
+			return nil
 		}
 	}
+	return err
 }
 
 func (r *repair) examine(ctx context.Context, name string) (*patient, error) {
@@ -80,14 +86,17 @@ func (r *repair) treat(ctx context.Context, p *patient) error {
 	if err != nil {
 		return err
 	}
+	fix := func(fault string, cure func(context.Context, *link) error, l *link) {
+		r.fix(p.name+": "+fault, func() error { return r.unlessRemoved(ctx, p.name, cure(ctx, l)) })
+	}
 	for _, l := range bad {
-		r.fix(fmt.Sprintf("%s: damaged on %s", p.name, l.mount.Path), func() error { return p.copyTo(ctx, l) })
+		fix("damaged on "+l.mount.Path, p.copyTo, l)
 	}
 	holders := map[*link]bool{}
 	for _, replica := range p.replicas {
 		holders[replica.link] = true
 		if p.sums != nil && !slices.Contains(bad, replica.link) && !bytes.Equal(p.sumFiles[replica.link], p.sums.encode(p.name)) {
-			r.fix(fmt.Sprintf("%s: no checksums on %s", p.name, replica.mount.Path), func() error { return p.writeSums(ctx, replica.link) })
+			fix("no checksums on "+replica.mount.Path, p.writeSums, replica.link)
 		}
 	}
 	if p.length == 0 && len(p.sumFiles) == 0 {
@@ -98,7 +107,7 @@ func (r *repair) treat(ctx context.Context, p *patient) error {
 		case holders[l] || l.member.trouble() != nil:
 		case len(holders) < r.layout.replicas:
 			holders[l] = true
-			r.fix(fmt.Sprintf("%s: a replica is missing", p.name), func() error { return p.copyTo(ctx, l) })
+			fix("a replica is missing", p.copyTo, l)
 		case hasSums:
 			r.discard(ctx, p.name+sumsSuffix, []reply[store.Entry]{{link: l}})
 		}
