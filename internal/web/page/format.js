@@ -17,5 +17,5 @@ export function bytes(n) {
 export function duration(seconds) {
   const units = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1], ["ms", 1e-3], ["µs", 1e-6]];
   const [name, size] = units.find(([, size]) => seconds >= size) ?? ["s", 1];
-  return `${digits(seconds / size)} ${name}`;
+  return `${digits(size > 1 ? Math.floor(seconds / size) : seconds / size)} ${name}`;
 }

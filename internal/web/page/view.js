@@ -59,6 +59,12 @@ function activity(lun, rates) {
   ];
 }
 
+function snapshotTable(snapshots) {
+  const newest = snapshots.toSorted((a, b) => new Date(b.created) - new Date(a.created)).slice(0, 10);
+  const heading = newest.length < snapshots.length ? `Snapshot (the newest of ${format.count(snapshots.length)})` : "Snapshot";
+  return table([heading, "Taken", "Size"], newest.map((s) => [s.name, format.date(s.created), format.bytes(s.size_bytes)]));
+}
+
 function lunCard(lun, rates) {
   const stats = lun.stats, active = lun.state === "active";
   return card([
@@ -73,7 +79,7 @@ function lunCard(lun, rates) {
       !active && lun.owner && `last opened by ${lun.owner.host}`),
   ],
   stats && activity(lun, rates),
-  table(["Snapshot", "Taken", "Size"], lun.snapshots?.map((s) => [s.name, format.date(s.created), format.bytes(s.size_bytes)])));
+  snapshotTable(lun.snapshots ?? []));
 }
 
 function targetCard(target, sessions) {
