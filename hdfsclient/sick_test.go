@@ -257,7 +257,7 @@ func (w ward) damage(t *testing.T, c *Client, d string) {
 }
 
 func (w ward) safeMode(t *testing.T, c *Client, d string) {
-	ctx, hasty := t.Context(), dial(t, w.Cluster, Options{Timeout: 2 * time.Second})
+	ctx, hasty := t.Context(), dial(t, w.Cluster, Options{Timeout: 3 * time.Second})
 	w.SafeMode(t, true)
 	stalled := make(chan error, 1)
 	go func() { stalled <- putFile(ctx, c.Tree(d), "f", []byte("x")) }()
@@ -306,7 +306,15 @@ func (w ward) deadNodes(t *testing.T, c *Client, d string) {
 
 	w.Restart(t, nameOf(t, w.Cluster, victim))
 	w.Restart(t, nameOf(t, w.Cluster, second))
-	eventually(t, func() error { return errors.Join(tree.Remove(ctx, "healed"), putFile(ctx, tree, "healed", data)) })
+	eventually(t, func() error {
+		if err := errors.Join(tree.Remove(ctx, "healed"), putFile(ctx, tree, "healed", data)); err != nil {
+			return err
+		}
+		if f, _ := cacheOf(tree).get("healed"); len(f.layout.Load().extents[0].Nodes) < 3 {
+			return errors.New("a restarted node is still left out")
+		}
+		return nil
+	})
 }
 
 func (w ward) restart(t *testing.T, c *Client, d string) {
