@@ -209,7 +209,7 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 	if g := l.stage.open[w.First/l.st.ChunkBlocks()]; w.allZero && (g == nil || !g.streaming || l.pool.space.full.Load()) {
 		w.Zero, w.data, w.sum = true, nil, ring.Sum(nil)
 	}
-	if r := rangeOf(w.Entry); w.Zero && l.st.nextStored(r.from, r.to) == r.to && !l.stage.touches(r) {
+	if w.Zero && l.neverWritten(rangeOf(w.Entry)) {
 		return nil
 	}
 	if delay := l.paced(w, time.Now(), true); delay > 0 {
@@ -231,6 +231,14 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 		l.push(w.Entry, w.data, w.sum, time.Now())
 	}
 	return refused
+}
+
+// neverWritten reports whether an unmap would change nothing. An earlier owner's ring may hold writes to any part
+// of the disk, and stays valid until the store knows that this owner writes.
+func (l *LUN) neverWritten(r blockRange) bool {
+	epoch := l.owner.epoch
+	noOldRing := epoch == l.st.marks.Writer || epoch == l.st.Lineage.Self().From || r.from >= blocksIn(l.Size())
+	return noOldRing && l.st.nextStored(r.from, r.to) == r.to && !l.stage.touches(r)
 }
 
 func (l *LUN) refusal(w *write) error {
