@@ -93,6 +93,11 @@ func (c *collector) isShared(n format.Number) (shared bool) {
 	return shared
 }
 
+func (c *collector) isPinned(n format.Number) (pinned bool) {
+	c.locked(func() { pinned = c.pins[n] > 0 })
+	return pinned
+}
+
 // pin keeps a view's files from deletion. The caller holds the LUN's lock, so none of them has been retired.
 func (l *LUN) pin(v *view) {
 	for _, src := range v.sources {

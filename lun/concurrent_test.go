@@ -3,6 +3,9 @@ package lun
 import (
 	"errors"
 	"testing"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/store/memstore"
 )
 
 // Each test here has one piece of work overlap another, on one gateway or on several.
@@ -28,5 +31,32 @@ func TestGrowingElsewhereKeepsAKilledDaemonsWrites(t *testing.T) {
 		l := r.gateway().open("a", Options{})
 		r.ok(errors.Join(l.Resize(ctx, 2*mib), l.Close(ctx)))
 		r.expect(r.gatewayOn(first.machine, 0).open("a", Options{}), 0, want)
+	})
+}
+
+func TestInheritedFileStaysWhileItIsRead(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		parent := g.create(Spec{Size: mib}, Options{})
+		want := r.store(parent, 0, chunk)
+		_, err := parent.Snapshot(ctx, "s")
+		r.ok(errors.Join(err, parent.Close(ctx)))
+		_, err = g.Clone(ctx, "a", "s", "b")
+		r.ok(errors.Join(err, g.Delete(ctx, "a")))
+
+		// An upload of most of the chunk needs the rest from the inherited file, which a merge meanwhile replaces.
+		l := g.open("b", Options{})
+		copy(want, r.store(l, 0, BlockSize))
+		merge := g.hold(memstore.OpClose, ".chunk")
+		compacted := inBackground(func() error { return l.Compact(ctx) })
+		merge.await(r)
+		upload := g.hold(memstore.OpRead, ".chunk")
+		copy(want, r.write(l, 0, chunk-BlockSize))
+		upload.await(r)
+		merge.open()
+		time.Sleep(2 * sweepEvery)
+		upload.open()
+		r.ok(errors.Join(compacted(), l.Flush(ctx)))
+		r.expect(l, 0, want)
 	})
 }

@@ -125,7 +125,7 @@ func (l *LUN) narrowPins(ctx context.Context, roots *rootReader, e *format.Entry
 	if err != nil {
 		return err
 	}
-	unused := slices.DeleteFunc(slices.Clone(held), func(f storedFile) bool { return live.has(f.number) })
+	unused := slices.DeleteFunc(slices.Clone(held), func(f storedFile) bool { return live.has(f.number) || l.files.isPinned(f.number) })
 	if len(unused) > 0 {
 		err = roots.eachHeld(ctx, e, false, func(set fileSet) bool {
 			unused = slices.DeleteFunc(unused, func(f storedFile) bool { return set.has(f.number) })
