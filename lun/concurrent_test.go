@@ -60,3 +60,21 @@ func TestInheritedFileStaysWhileItIsRead(t *testing.T) {
 		r.expect(l, 0, want)
 	})
 }
+
+func TestUnmapUpToTheEndSparesWhatGrowingAdds(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const size = chunk / 2
+		g := r.gateway()
+		l := g.create(Spec{Size: size}, Options{})
+		r.store(l, 0, size)
+		held := g.hold(memstore.OpRead, "")
+		unmapped := inBackground(func() error { return l.Unmap(ctx, sector, size-sector) })
+		held.await(r)
+		want := r.noise(BlockSize)
+		written := inBackground(func() error { return errors.Join(l.Resize(ctx, chunk), l.WriteAt(ctx, want, size)) })
+		time.Sleep(100 * time.Millisecond)
+		held.open()
+		r.ok(errors.Join(unmapped(), written()))
+		r.expect(l, size, want)
+	})
+}

@@ -50,7 +50,13 @@ func (l *LUN) WriteAtomic(ctx context.Context, p []byte, off int64) error {
 
 // Unmap makes a range read as zeros, and gives its space back to the store.
 func (l *LUN) Unmap(ctx context.Context, off, length int64) error {
-	return l.modify(ctx, &l.meters.unmaps, off, length, func() error { return l.unmap(ctx, off, off+length) })
+	return l.modify(ctx, &l.meters.unmaps, off, length, func() error {
+		unmap := func(ctx context.Context) error { return l.unmap(ctx, off, off+length) }
+		if off+length >= l.Size() { // it reaches past the end, so the LUN must not grow meanwhile
+			return l.administer(ctx, unmap)
+		}
+		return unmap(ctx)
+	})
 }
 
 // Flush returns when the store has synced every write that returned before it.
