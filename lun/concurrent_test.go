@@ -78,3 +78,19 @@ func TestUnmapUpToTheEndSparesWhatGrowingAdds(t *testing.T) {
 		r.expect(l, size, want)
 	})
 }
+
+func TestShrinkThatFailsAndThenTakesEffectRefusesWritesBeyond(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: mib}, Options{})
+		g.client.CutOff()
+		if l.Resize(ctx, mib/2) == nil {
+			r.Fatal("it shrank without the store")
+		}
+		g.client.Reconnect()
+		r.store(l, 0, BlockSize) // a new log, which changes the head
+		size := l.Size()
+		want := r.store(l, size-BlockSize, BlockSize)
+		r.expect(r.afterLoss(g), size-BlockSize, want)
+	})
+}

@@ -26,7 +26,6 @@ type LUN struct {
 	owner *owner // nil for a snapshot
 	opt   Options
 	info  atomic.Pointer[Info]
-	size  atomic.Int64
 
 	ctx     context.Context // ends, with the reason, when the LUN stops
 	stop    context.CancelCauseFunc
@@ -65,7 +64,6 @@ func (p *Pool) newLUN(k *link, st *state, o *owner, info Info, opt Options) *LUN
 	l.files.pins = map[format.Number]int{}
 	info.Snapshots = nil
 	l.info.Store(&info)
-	l.size.Store(st.root.Size)
 	return l
 }
 
@@ -77,7 +75,12 @@ func (l *LUN) Info() Info {
 }
 
 // Size returns the capacity in bytes.
-func (l *LUN) Size() int64 { return l.size.Load() }
+func (l *LUN) Size() int64 {
+	if l.ReadOnly() {
+		return l.st.root.Size
+	}
+	return l.owner.head().Root.Size
+}
 
 // ReadOnly reports whether this is a snapshot.
 func (l *LUN) ReadOnly() bool { return l.owner == nil }
@@ -273,9 +276,8 @@ func (l *LUN) Resize(ctx context.Context, size int64) error {
 			}
 		})
 		if err != nil {
-			return err
-		}
-		if l.size.Store(size); size < old {
+			return fmt.Errorf("%w; the new size may yet take effect", err)
+		} else if size < old {
 			return discard()
 		}
 		return nil
