@@ -1,8 +1,10 @@
 package lun
 
 import (
+	"context"
 	"errors"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/store/memstore"
@@ -92,5 +94,23 @@ func TestShrinkThatFailsAndThenTakesEffectRefusesWritesBeyond(t *testing.T) {
 		size := l.Size()
 		want := r.store(l, size-BlockSize, BlockSize)
 		r.expect(r.afterLoss(g), size-BlockSize, want)
+	})
+}
+
+func TestCommandGivesUpBehindWorkThatNeverDoes(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: mib}, Options{WriteThrough: true, StallLimit: time.Minute})
+		synctest.Wait()
+		g.client.SetHook(func(op memstore.Op) memstore.Fate {
+			if op.Kind == memstore.OpRename {
+				return memstore.Fail
+			}
+			return memstore.ByPlan
+		})
+		r.fails(l.WriteAt(ctx, r.noise(BlockSize), 0), ErrStalled) // naming its log holds the head
+		hour, cancel := context.WithTimeout(ctx, time.Hour)
+		defer cancel()
+		r.fails(l.SaveReservations(hour, []byte("key")), ErrStalled)
 	})
 }

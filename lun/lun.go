@@ -211,6 +211,8 @@ func (l *LUN) administer(ctx context.Context, do func(context.Context) error) er
 	if l.ReadOnly() {
 		return ErrReadOnly
 	}
+	ctx, cancel := context.WithTimeoutCause(ctx, l.opt.StallLimit, ErrStalled) // it may queue behind work that never does
+	defer cancel()
 	ctx, done := l.tied(ctx)
 	defer done()
 	return l.admin.with(ctx, func() error { return do(ctx) })
