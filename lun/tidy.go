@@ -15,6 +15,7 @@ type tidier struct {
 	last     time.Time
 	cost     time.Duration // of the last look at the index, which is kept a small part of the time
 	unmapped int64         // what the last look left unmerged
+	held     time.Time     // when, if it left some because the store was full
 	relaxed  bool          // that look had time for small gains
 }
 
@@ -46,19 +47,25 @@ func (t *tidier) mergeUnmapped(l *LUN) (err error) {
 		unmapped, relaxed = l.st.unmapped, l.idle() || full
 		indexBound = l.cleaner.usage.Index > l.cleaner.limits.IndexCap(l.cleaner.usage)
 	})
-	if err != nil || unmapped == 0 || unmapped == t.unmapped && (t.relaxed || !relaxed) && !indexBound {
+	again := indexBound || relaxed && !t.relaxed || !t.held.IsZero() && time.Since(t.held) >= max(idleTime, 20*t.cost)
+	if err != nil || unmapped == 0 || unmapped == t.unmapped && !again {
 		return err
 	}
 	share := int64(4)
 	if relaxed {
 		share = 16
 	}
-	began, r := time.Now(), round{proceed: context.Cause}
+	began, r, held := time.Now(), round{proceed: context.Cause}, time.Time{}
 	r.chunks, err = l.survey(nil, func(s surveyed) bool {
-		if full && (s.Merged > s.stored || l.files.isShared(format.Number(l.st.entry(s.Number).File))) {
+		if s.unmapped == 0 || !indexBound && s.unmapped*share < s.stored {
 			return false
 		}
-		return s.unmapped > 0 && (indexBound || s.unmapped*share >= s.stored)
+		if full && (s.Merged > s.stored || l.files.isShared(format.Number(l.st.entry(s.Number).File))) {
+			held = began
+			return false
+		}
+		unmapped -= s.unmapped
+		return true
 	})
 	if t.cost = time.Since(began); err != nil {
 		return err
@@ -66,7 +73,7 @@ func (t *tidier) mergeUnmapped(l *LUN) (err error) {
 	if err := l.run(l.ctx, &r); err != nil {
 		return err
 	}
-	t.unmapped, t.relaxed = unmapped, relaxed
+	t.unmapped, t.relaxed, t.held = unmapped, relaxed, held
 	return nil
 }
 

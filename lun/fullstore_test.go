@@ -1,0 +1,53 @@
+package lun
+
+import (
+	"errors"
+	"testing"
+	"time"
+)
+
+// fill writes from off on until the store refuses, and returns what it took.
+func (r *rig) fill(l *LUN, off int64) (written []byte) {
+	r.Helper()
+	for {
+		p := r.noise(chunk)
+		err := l.WriteAt(ctx, p, off+int64(len(written)))
+		if errors.Is(err, ErrFull) {
+			return written
+		}
+		r.ok(errors.Join(err, l.Flush(ctx)))
+		written = append(written, p...)
+	}
+}
+
+func TestUnmapsOfTheSameSizeEachFreeTheirSpace(t *testing.T) {
+	withRig(t, func(r *rig) {
+		l := r.gateway().create(Spec{Size: mib}, Options{})
+		r.store(l, 0, 3*chunk)
+		for i := range int64(3) {
+			before := r.used()
+			r.ok(l.Unmap(ctx, i*chunk, chunk-BlockSize))
+			time.Sleep(10 * time.Second)
+			if freed := before - r.used(); freed < chunk/2 {
+				r.Fatalf("unmap %d freed %d bytes", i, freed)
+			}
+		}
+	})
+}
+
+func TestFullStoreFreesWhatWasUnmappedOnceItsSnapshotGoes(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.servers.SetCapacity(4 * mib)
+		l := r.gateway().create(Spec{Size: 64 * mib}, Options{})
+		size := int64(len(r.fill(l, 0)))
+		_, err := l.Snapshot(ctx, "s")
+		r.ok(err)
+		for off := int64(0); off < size; off += chunk {
+			r.ok(l.Unmap(ctx, off, chunk/2))
+		}
+		time.Sleep(10 * time.Second)
+		r.ok(l.DeleteSnapshot(ctx, "s"))
+		time.Sleep(10 * time.Second)
+		r.store(l, 0, chunk)
+	})
+}
