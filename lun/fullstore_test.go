@@ -51,3 +51,21 @@ func TestFullStoreFreesWhatWasUnmappedOnceItsSnapshotGoes(t *testing.T) {
 		r.store(l, 0, chunk)
 	})
 }
+
+func TestFullStoreSoonFreesWhatADeletedCloneHeld(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.servers.SetCapacity(4 * mib)
+		g := r.gateway()
+		l := g.create(Spec{Size: 64 * mib}, Options{})
+		r.store(l, 0, 2*mib)
+		_, err := l.Snapshot(ctx, "s")
+		r.ok(err)
+		_, err = g.Clone(ctx, "a", "s", "b")
+		r.ok(errors.Join(err, l.DeleteSnapshot(ctx, "s"), l.Unmap(ctx, 0, 2*mib)))
+		time.Sleep(sweepEvery)
+		r.fill(l, 0)
+		r.ok(g.Delete(ctx, "b"))
+		time.Sleep(20 * time.Second)
+		r.store(l, 0, chunk)
+	})
+}

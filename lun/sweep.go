@@ -173,7 +173,8 @@ func (l *LUN) keepSweeping() {
 		}
 	}
 	l.files.wantSweep()
-	for pause := idleTime; sleep(l.ctx, pause) == nil; pause = min(4*pause, sweepEvery) {
+	var took time.Duration
+	for pause := idleTime; l.rest(max(pause, 5*took), 5*max(idleTime, took)); pause = min(4*pause, sweepEvery) {
 		began, due := time.Now(), false
 		l.files.locked(func() { due = l.files.sweepDue || l.files.shared > format.FirstNumber(l.st.Lineage.Self().From) })
 		if !due {
@@ -187,6 +188,16 @@ func (l *LUN) keepSweeping() {
 			l.log.Warn("cannot sweep for orphaned files", "error", err)
 			l.files.wantSweep()
 		}
-		pause = max(pause, 5*time.Since(began))
+		took = time.Since(began)
 	}
+}
+
+// rest pauses, but for less when the store is full, and reports whether the LUN lives on.
+func (l *LUN) rest(usual, whenFull time.Duration) bool {
+	for left := usual; left > 0; left -= whenFull {
+		if sleep(l.ctx, min(left, whenFull)) != nil || l.pool.space.full.Load() {
+			break
+		}
+	}
+	return l.Err() == nil
 }
