@@ -4,6 +4,8 @@ import (
 	"errors"
 	"testing"
 	"time"
+
+	"github.com/hdfslun/hdfslun/internal/store/memstore"
 )
 
 // fill writes from off on until the store refuses, and returns what it took.
@@ -67,5 +69,37 @@ func TestFullStoreSoonFreesWhatADeletedCloneHeld(t *testing.T) {
 		r.ok(g.Delete(ctx, "b"))
 		time.Sleep(20 * time.Second)
 		r.store(l, 0, chunk)
+	})
+}
+
+func TestFullStoreDrainsSmallWritesWithNoLog(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const size, chunkSize = 8 * mib, 512 * kib
+		g := r.gateway()
+		l := g.create(Spec{Size: size, ChunkSize: chunkSize}, Options{})
+		want := r.store(l, 0, size)
+		r.ok(errors.Join(l.Compact(ctx), l.Close(ctx)))
+		l = g.open("a", Options{LogSize: NoLog})
+		r.servers.SetCapacity(r.servers.Used())
+
+		// Each write asks for a whole chunk's room, and the reserve has enough for one.
+		g.client.SetPlan(memstore.Plan{Latency: time.Millisecond})
+		var writes []func() error
+		for off := int64(chunkSize); off < 9*chunkSize; off += chunkSize {
+			p := r.noise(BlockSize)
+			writes = append(writes, inBackground(func() error {
+				err := l.WriteAt(ctx, p, off)
+				if err == nil {
+					copy(want[off:], p)
+				}
+				return err
+			}))
+		}
+		for _, written := range writes {
+			r.ok(written())
+		}
+		clear(want[:chunkSize])
+		r.ok(l.Unmap(ctx, 0, chunkSize))
+		r.expect(r.afterLoss(g), 0, want)
 	})
 }

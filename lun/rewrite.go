@@ -14,16 +14,21 @@ const (
 	gatherBlocks = 4096
 )
 
-// rewrite stores a view of one chunk as a new file, and returns its entry. It is both the upload of staged writes and
-// the merge of logged ones. progress is told how many more bytes of the chunk have been dealt with.
-func (l *LUN) rewrite(ctx context.Context, v *view, progress func(int64)) (entry chunkmap.Entry, err error) {
-	err = l.link.retry(ctx, "writing a chunk file", func() (err error) {
-		entry, err = l.rewriteOnce(ctx, v, progress)
+// upload stores a chunk with its staged writes. With NoLog that may take far more room than the writes themselves,
+// which is all that the reserve has, so in a full store it fails.
+func (l *LUN) upload(v *view) (entry chunkmap.Entry, err error) {
+	err = l.link.retry(l.ctx, "writing a chunk file", func() (err error) {
+		if l.opt.LogSize == NoLog && l.pool.space.full.Load() {
+			return ErrFull
+		}
+		entry, err = l.rewriteOnce(l.ctx, v, func(int64) {})
 		return err
 	})
 	return entry, err
 }
 
+// rewriteOnce stores a view of one chunk as a new file, and returns its entry. It is both the upload of staged writes
+// and the merge of logged ones. progress is told how many more bytes of the chunk have been dealt with.
 func (l *LUN) rewriteOnce(ctx context.Context, v *view, progress func(int64)) (entry chunkmap.Entry, err error) {
 	out := l.newFile(format.KindChunk, format.MaxChunkFileSize(v.mostBlocks()))
 	defer out.abandonUnlessClosed()

@@ -247,15 +247,17 @@ func (l *LUN) startUpload(g *group) {
 		defer l.unpin(v)
 		var entry chunkmap.Entry
 		err := l.uploaders.with(l.ctx, func() (err error) {
-			entry, err = l.rewrite(l.ctx, v, func(int64) {})
+			entry, err = l.upload(v)
 			return err
 		})
-		if err != nil {
-			return // the LUN has stopped
-		}
 		_ = l.update(func() {
-			g.phase, g.entry = uploaded, entry
-			s.uploaded++
+			if err == nil {
+				g.phase, g.entry = uploaded, entry
+				s.uploaded++
+			} else { // the log takes its writes after all
+				g.phase, s.forLog = logging, s.forLog+g.bytes
+				s.out = slices.DeleteFunc(s.out, func(other *group) bool { return other == g })
+			}
 			s.release()
 		})
 		l.commits.wake.ring()
