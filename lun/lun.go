@@ -327,6 +327,7 @@ func (l *LUN) halt() {
 	l.changed.broadcast()
 	l.mu.Unlock()
 	l.workers.Wait()
+	l.checkpointing <- struct{}{} // for good: Compact's checkpoint is no worker, and uses the table and the head
 }
 
 // handOver ends the open log and leaves the head without an owner.
