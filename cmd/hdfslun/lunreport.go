@@ -59,6 +59,13 @@ snapshot or a clone uses too.`,
 		Example: "  hdfslun lun info archive --json",
 		Args:    needs(1),
 	}
+	return reportsOnLUN(cmd, func(info admin.LUNInfo) error {
+		return show(cmd, info, func(w io.Writer) { printLUNInfo(w, info) })
+	})
+}
+
+// reportsOnLUN completes a command that prints some of what is known of the LUN that its argument names.
+func reportsOnLUN(cmd *cobra.Command, printInfo func(admin.LUNInfo) error) *cobra.Command {
 	addJSONFlag(cmd)
 	return storeCommand(cmd, reads, func(args []string) (work, error) {
 		return func(ctx context.Context, conn *admin.Conn) error {
@@ -66,7 +73,7 @@ snapshot or a clone uses too.`,
 			if err != nil {
 				return err
 			}
-			return show(cmd, info, func(w io.Writer) { printLUNInfo(w, info) })
+			return printInfo(info)
 		}, lun.CheckName(args[0])
 	})
 }

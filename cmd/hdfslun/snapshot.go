@@ -9,7 +9,6 @@ import (
 
 	"github.com/hdfslun/hdfslun/internal/admin"
 	"github.com/hdfslun/hdfslun/internal/units"
-	"github.com/hdfslun/hdfslun/lun"
 )
 
 func newSnapshotCommand() *cobra.Command {
@@ -51,20 +50,13 @@ func newSnapshotListCommand() *cobra.Command {
 		Example: "  hdfslun snapshot list archive --json",
 		Args:    needs(1),
 	}
-	addJSONFlag(cmd)
-	return storeCommand(cmd, reads, func(args []string) (work, error) {
-		return func(ctx context.Context, conn *admin.Conn) error {
-			info, err := admin.Info.Call(ctx, conn, admin.InfoRequest{Name: args[0], Usage: true})
-			if err != nil {
-				return err
+	return reportsOnLUN(cmd, func(info admin.LUNInfo) error {
+		return show(cmd, info.Snapshots, func(w io.Writer) {
+			row(w, "NAME", "CREATED", "SIZE", "HELD")
+			for _, s := range info.Snapshots {
+				row(w, info.Name+"@"+s.Name, localTime(s.Created), units.Format(s.Size), units.Format(s.Held))
 			}
-			return show(cmd, info.Snapshots, func(w io.Writer) {
-				row(w, "NAME", "CREATED", "SIZE", "HELD")
-				for _, s := range info.Snapshots {
-					row(w, info.Name+"@"+s.Name, localTime(s.Created), units.Format(s.Size), units.Format(s.Held))
-				}
-			})
-		}, lun.CheckName(args[0])
+		})
 	})
 }
 

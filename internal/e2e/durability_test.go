@@ -89,6 +89,8 @@ func TestDamagedLUNStopsNoOther(t *testing.T) {
 	holds(t, g.dial("good"), 0, noise(1, mib))
 	contains(t, g.log(), "damaged LUN is not served")
 	g.run("check").fails(3)
+	g.run("lun", "delete", "bad", "--yes").ok()
+	g.run("check").ok()
 	if size := g.lun("good").SectorSize; size != 4096 {
 		t.Errorf("the sector size is %d", size)
 	}
