@@ -28,6 +28,7 @@ const mountOptionsHelp = `Options, beside the general ones of mount(8):
   staging_size=SIZE         how much of it they may use (16G)
   replicas=N                copies of each new file (as the cluster has it)
   server=HOST, port=N       the NameNode, in place of a URL
+  hdfs_timeout=SECONDS      how long a call waits for a NameNode, through a failover (60)
   conf_dir=DIR              in place of $HADOOP_CONF_DIR
   hdfs_user=NAME            in place of $HADOOP_USER_NAME
   keytab=FILE               log in to Kerberos from a keytab (the ticket cache)
@@ -151,6 +152,12 @@ func (s *mountSpec) settings() map[string]func(string) error {
 		"staging_size":      sizeOption(&s.fs.StagingLimit),
 		"replicas":          countOption(&s.client.Replication, 512),
 		"max_background":    countOption(&s.fs.MaxBackground, 1<<16-1),
+		"hdfs_timeout": func(value string) error {
+			var seconds int
+			err := countOption(&seconds, 24*60*60)(value)
+			s.client.Timeout = time.Duration(seconds) * time.Second
+			return err
+		},
 		"port": func(value string) error {
 			if _, err := strconv.ParseUint(value, 10, 16); err != nil {
 				return errors.New("a port is a number up to 65535")

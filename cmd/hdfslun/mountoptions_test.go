@@ -66,6 +66,7 @@ func TestBadMountCommandLines(t *testing.T) {
 		"hdfs://nn /m -o attr_timeout=NaN": "seconds",
 		"hdfs://nn /m -o rdbuffer=lots":    "rdbuffer",
 		"hdfs://nn /m -o replicas=0":       "from 1 to",
+		"hdfs://nn /m -o hdfs_timeout=0":   "from 1 to",
 		"/m -o server=nn,port=70000":       "65535",
 	} {
 		if _, _, err := parseMountLine(t, "hdfslun mount "+args); err == nil || !strings.Contains(err.Error(), want) {
