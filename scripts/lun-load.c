@@ -19,6 +19,7 @@ struct session {
 struct slot {
   struct session *session;
   unsigned char *data;
+  uint64_t lba;
   double started;
 };
 
@@ -27,7 +28,7 @@ static int session_count, writing, shuffled, fua;
 static uint64_t size, blocks, state;
 static double deadline;
 static float latencies[MAX_SAMPLES];
-static size_t issued, finished;
+static size_t limit, issued, finished, retries;
 
 static double now(void) {
   struct timespec t;
@@ -45,30 +46,43 @@ static _Noreturn void die(const char *what, struct iscsi_context *iscsi) {
   exit(1);
 }
 
+static void send_command(struct slot *slot);
 static void submit(struct slot *slot);
 
 static void done(struct iscsi_context *iscsi, int status, void *task, void *slot) {
-  if (status != SCSI_STATUS_GOOD) die("a command failed", iscsi);
-  latencies[finished++] = now() - ((struct slot *)slot)->started;
+  double latency = now() - ((struct slot *)slot)->started;
+  int busy = status == SCSI_STATUS_BUSY || status == SCSI_STATUS_TASK_SET_FULL;
+  if (busy ? latency * 1e3 > SILENCE_MS : status != SCSI_STATUS_GOOD) die("a command failed", iscsi);
   scsi_free_scsi_task(task);
-  submit(slot);
+  if (busy) {
+    retries++;
+    send_command(slot);
+  } else {
+    latencies[finished++] = latency;
+    submit(slot);
+  }
 }
 
 static void submit(struct slot *slot) {
   struct session *s = slot->session;
   slot->started = now();
-  if (slot->started > deadline || issued == MAX_SAMPLES || (!shuffled && s->issued == blocks)) return;
-  uint64_t lba = (shuffled ? next_random() % blocks : s->issued) * (size / SECTOR);
+  if (slot->started > deadline || issued == limit || (!shuffled && s->issued == blocks)) return;
+  slot->lba = (shuffled ? next_random() % blocks : s->issued) * (size / SECTOR);
+  s->issued++, issued++;
+  send_command(slot);
+}
+
+static void send_command(struct slot *slot) {
+  struct session *s = slot->session;
   struct scsi_task *task;
   if (writing) {
     // A fresh stamp in each 4 KiB defeats deduplication, as the random filler defeats compression.
     for (uint64_t at = 0; at < size; at += 4096) *(uint64_t *)(slot->data + at) = next_random();
-    task = iscsi_write16_task(s->iscsi, s->lun, lba, slot->data, size, SECTOR, 0, 0, fua, 0, 0, done, slot);
-  } else if ((task = iscsi_read16_task(s->iscsi, s->lun, lba, size, SECTOR, 0, 0, 0, 0, 0, done, slot))) {
+    task = iscsi_write16_task(s->iscsi, s->lun, slot->lba, slot->data, size, SECTOR, 0, 0, fua, 0, 0, done, slot);
+  } else if ((task = iscsi_read16_task(s->iscsi, s->lun, slot->lba, size, SECTOR, 0, 0, 0, 0, 0, done, slot))) {
     scsi_task_add_data_in_buffer(task, size, slot->data);
   }
   if (!task) die("sending a command", s->iscsi);
-  s->issued++, issued++;
 }
 
 static void log_in(int number, const char *address) {
@@ -132,13 +146,14 @@ static int ascending(const void *a, const void *b) { return (*(float *)a > *(flo
 static void print_result(double seconds) {
   if (!finished) die("no command was sent: SECONDS is too short", NULL);
   qsort(latencies, finished, sizeof *latencies, ascending);
-  printf("{\"ops\": %zu, \"seconds\": %.3f, \"iops\": %.1f, \"mib_s\": %.2f, \"p50_ms\": %.2f, \"p99_ms\": %.2f, \"max_ms\": %.1f}\n",
+  printf("{\"ops\": %zu, \"seconds\": %.3f, \"iops\": %.1f, \"mib_s\": %.2f, \"p50_ms\": %.2f, \"p99_ms\": %.2f, "
+         "\"max_ms\": %.1f, \"retries\": %zu}\n",
          finished, seconds, finished / seconds, finished * size / seconds / (1 << 20), latencies[finished / 2] * 1e3,
-         latencies[finished * 99 / 100] * 1e3, latencies[finished - 1] * 1e3);
+         latencies[finished * 99 / 100] * 1e3, latencies[finished - 1] * 1e3, retries);
 }
 
 int main(int argc, char **argv) {
-  if (argc != 8) die("run this through the script lun-load", NULL);
+  if (argc != 9) die("run this through the script lun-load", NULL);
   writing = strstr(argv[2], "write") != NULL;
   shuffled = strncmp(argv[2], "rand", 4) == 0;
   fua = strstr(argv[2], "-fua") != NULL;
@@ -147,6 +162,8 @@ int main(int argc, char **argv) {
   if (size == 0 || size % SECTOR || size > 1 << 26) die("BLOCK must be a multiple of 512, up to 64M", NULL);
   if (depth < 1 || depth > 4096) die("DEPTH must be from 1 to 4096", NULL);
   if (!(blocks = strtoull(argv[5], NULL, 10) / size)) die("SPAN must be at least BLOCK", NULL);
+  limit = (strtoull(argv[8], NULL, 10) + size - 1) / size;
+  if (limit == 0 || limit > MAX_SAMPLES) limit = MAX_SAMPLES;
   state = now() * 1e9;
 
   log_in_all(argv[1], atoi(argv[7]));

@@ -118,12 +118,12 @@ type load struct {
 	block    int64
 	depth    int
 	span     int64
-	seconds  float64 // 0: a sequential run goes to the end of the span
+	seconds  float64 // 0: until the total, or the end of the span
 	sessions int     // 0: one for each LUN
+	total    int64   // if not 0, the run ends after that many bytes
 }
 
 type loadResult struct {
-	Ops  int64   `json:"ops"`
 	IOPS float64 `json:"iops"`
 	MiBs float64 `json:"mib_s"`
 	P99  float64 `json:"p99_ms"`
@@ -145,7 +145,7 @@ func (b *bench) load(ctx context.Context, urls string, l load) (result loadResul
 		seconds = b.seconds(l.seconds)
 	}
 	err = outputJSON(b.script(ctx, "lun-load", urls, l.pattern, fmt.Sprint(l.block), strconv.Itoa(l.depth),
-		fmt.Sprint(l.span), fmt.Sprint(seconds), strconv.Itoa(l.sessions)), &result)
+		fmt.Sprint(l.span), fmt.Sprint(seconds), strconv.Itoa(l.sessions), fmt.Sprint(l.total)), &result)
 	return result, err
 }
 
@@ -167,6 +167,10 @@ func (b *bench) seconds(full float64) float64 {
 	return full
 }
 
+func (b *bench) duration(fullSeconds float64) time.Duration {
+	return time.Duration(b.seconds(fullSeconds) * float64(time.Second))
+}
+
 // rounds calls round with each round's number.
 func (b *bench) rounds(round func(number int) error) error {
 	for number := range b.RoundCount() {
@@ -178,9 +182,11 @@ func (b *bench) rounds(round func(number int) error) error {
 }
 
 // inTurn runs both sides of a comparison, the first one first in even rounds. Each starts with no dirty pages.
-func inTurn(round int, first, second func() error) error {
+func (b *bench) inTurn(round int, first, second func() error) error {
 	for _, side := range [][]func() error{{first, second}, {second, first}}[round%2] {
-		syscall.Sync()
+		if !b.Tiny {
+			syscall.Sync()
+		}
 		if err := side(); err != nil {
 			return err
 		}

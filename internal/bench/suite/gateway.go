@@ -155,7 +155,7 @@ func (g *gateway) settle(ctx context.Context) (counters, error) {
 			return now, err
 		}
 		last = now.BytesSent
-		if err := sleep(ctx, time.Duration(g.seconds(0.5)*float64(time.Second))); err != nil {
+		if err := sleep(ctx, g.duration(0.5)); err != nil {
 			return now, err
 		}
 	}

@@ -96,7 +96,7 @@ func runLUN(ctx context.Context, b *bench) error {
 
 func (p *peers) round(ctx context.Context, round int, rows []*lunRow) error {
 	ours, theirs := map[*lunRow]float64{}, map[*lunRow]float64{}
-	err := inTurn(round, func() (err error) {
+	err := p.inTurn(round, func() (err error) {
 		for _, row := range rows {
 			if theirs[row], err = row.onPeer(ctx, p, row.load); err != nil {
 				return fmt.Errorf("%s on %s: %w", row.ID, row.Peer, err)

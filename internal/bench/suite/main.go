@@ -28,7 +28,7 @@ type section struct {
 }
 
 var sections = []section{
-	lunSection, steadySection, scaleSection, tableSection,
+	lunSection, steadySection, scaleSection, featuresSection, tableSection, policySection,
 	scriptSection("mount", "the FUSE mount against the raw library", true),
 	scriptSection("array", "a store over several directories", false),
 	scriptSection("failover", "the pause when a gateway fails", true),
@@ -38,7 +38,7 @@ type options struct {
 	report.Options
 	check         bool
 	span          units.Size
-	steadySeconds float64
+	steadyBudgets float64
 	serveFlags    string
 	profiles      string
 	chosen        []string // sections and rows; none means all
@@ -69,7 +69,7 @@ func parse(args []string) (*options, error) {
 	opt.AddFlags(flags)
 	flags.BoolVar(&opt.check, "check", false, "only check the arguments, and print what they need")
 	flags.Var(&opt.span, "span", "the `size` written first; the other sizes follow from it")
-	flags.Float64Var(&opt.steadySeconds, "steady-seconds", 15, "the `length` of a round in the steady state")
+	flags.Float64Var(&opt.steadyBudgets, "steady-budgets", 1, "a round in the steady state writes this `many` log budgets")
 	flags.StringVar(&opt.serveFlags, "serve", "", "more `flags` for hdfslun serve, such as '--chunk-size 4M'")
 	flags.StringVar(&opt.profiles, "profile", "", "restart the daemon for each row, and keep its CPU profile in `dir`")
 	flags.Usage = func() { usage(flags) }
@@ -82,7 +82,10 @@ func parse(args []string) (*options, error) {
 		}
 	}
 	if opt.Tiny {
-		opt.span, opt.steadySeconds = 2*raw.FileSize, 0.5
+		opt.span, opt.steadyBudgets = 2*raw.FileSize, 0.01
+	}
+	if opt.steadyBudgets <= 0 {
+		return nil, errors.New("--steady-budgets must be above 0")
 	}
 	if opt.span < 2*raw.FileSize || opt.span%raw.FileSize != 0 {
 		return nil, errors.New("--span must be a multiple of 16M, and at least 32M")

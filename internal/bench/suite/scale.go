@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/hdfslun/hdfslun/internal/bench/report"
 	"github.com/hdfslun/hdfslun/internal/units"
@@ -15,7 +16,7 @@ var (
 	sessionsRow = limitRow("scale", "memory-sessions", "the same, then with 256 sessions", "MiB", 768, 384)
 	callsRow    = limitRow("scale", "namenode", "NameNode calls that change something, per GiB in sequence", "calls", 400, 100)
 
-	tenfolds = []tenfold{newTenfold("data", moveData), newTenfold("luns", useLUNs), newTenfold("sessions", useSessions)}
+	tenfolds = []tenfold{newTenfold("data", moveData), newTenfold("LUNs", useLUNs), newTenfold("sessions", useSessions)}
 
 	scaleSection = section{
 		name: "scale", about: "memory, NameNode calls, and the cost of ten times the work", cluster: true, run: runScale,
@@ -105,8 +106,8 @@ type tenfold struct {
 
 func newTenfold(what string, work func(span, scale int64) (int, []load)) tenfold {
 	t := tenfold{
-		cpu:    limitRow("scale", "ten-"+what+"-cpu", "ten times the "+what+": the daemon's processor time", "s", 10, 0),
-		memory: limitRow("scale", "ten-"+what+"-memory", "ten times the "+what+": its peak resident memory", "MiB", 10, 0),
+		cpu:    limitRow("scale", "ten-"+strings.ToLower(what)+"-cpu", "ten times the "+what+": the daemon's processor time", "s", 10, 0),
+		memory: limitRow("scale", "ten-"+strings.ToLower(what)+"-memory", "ten times the "+what+": its peak resident memory", "MiB", 10, 0),
 		work:   work,
 	}
 	t.cpu.Peer, t.memory.Peer = "a tenth", "a tenth"
@@ -130,7 +131,7 @@ type cost struct{ seconds, mib float64 }
 
 func (t tenfold) round(ctx context.Context, b *bench, round int) error {
 	var small, large cost
-	err := inTurn(round, func() error { return t.measure(ctx, b, 1, &small) }, func() error { return t.measure(ctx, b, 10, &large) })
+	err := b.inTurn(round, func() error { return t.measure(ctx, b, 1, &small) }, func() error { return t.measure(ctx, b, 10, &large) })
 	if err == nil {
 		record(t.cpu, large.seconds, small.seconds)
 		record(t.memory, large.mib, small.mib)

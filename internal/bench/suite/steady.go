@@ -70,18 +70,21 @@ func (g *gateway) steadyRound(ctx context.Context, tgt string) error {
 	if _, err := g.settle(ctx); err != nil {
 		return err
 	}
-	peer, err := g.load(ctx, tgt, g.scatter(g.steadySeconds))
+	peer, err := g.load(ctx, tgt, g.scatter(10))
 	if err != nil {
 		return err
 	}
-	if err := g.loads(ctx, g.urls(), g.scatter(5)); err != nil {
+	if err := g.loads(ctx, g.urls(), g.scatter(3)); err != nil {
 		return err
 	}
 	before, err := g.counters(ctx)
 	if err != nil {
 		return err
 	}
-	ours, stored, err := g.loadWatchingSpace(ctx, g.scatter(g.steadySeconds))
+	// Merging can come in waves, one for each filling of the log. A round of fixed length might fall between two.
+	turnover := g.scatter(0)
+	turnover.total = int64(g.steadyBudgets * float64(before.LogBudget))
+	ours, stored, err := g.loadWatchingSpace(ctx, turnover)
 	if err != nil {
 		return err
 	}
