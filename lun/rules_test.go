@@ -413,10 +413,10 @@ func TestWritesReachTheStoreUnaskedWithinFiveSeconds(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.gateway()
 		l := g.create(Spec{Size: mib}, Options{})
-		want := r.write(l, 0, 2*BlockSize)
+		want := r.write(l, 0, BlockSize)
 		for i := range int64(5) { // a slow stream, which might yet fill its chunk
 			time.Sleep(time.Second - time.Millisecond)
-			r.write(l, (2+i)*BlockSize, BlockSize)
+			r.write(l, (1+i)*BlockSize, BlockSize)
 		}
 		r.expect(r.afterLoss(g), 0, want)
 	})
