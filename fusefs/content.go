@@ -21,8 +21,8 @@ type content struct {
 	refs int // guarded by tree.mu
 
 	mu      sync.RWMutex
-	handles map[*handle]struct{}
-	stored  *hdfsclient.Reader // the version in HDFS; nil until someone needs it
+	handles map[*handle]struct{} // changed under tree.mu as well
+	stored  *hdfsclient.Reader   // the version in HDFS; nil until someone needs it
 	stream  *hdfsclient.Writer
 	stage   *stage.File
 	spare   *spare // where the stage will go

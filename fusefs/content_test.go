@@ -109,6 +109,19 @@ func TestOldVersionStaysUntilTheLastClose(t *testing.T) {
 	s.wantStored("f", []byte("first\nsecond\n"))
 }
 
+func TestAChildProcessDoesNotWaitForAnUpload(t *testing.T) {
+	s := newSite(t, Options{})
+	open(t, s.local("f"), os.O_CREATE|os.O_WRONLY)
+	busy := s.tree().handleOn(s.stat("f").ID)
+	busy.mu.Lock()
+	limit := time.AfterFunc(time.Minute, busy.mu.Unlock)
+	check(t, exec.Command("true").Run())
+	if !limit.Stop() {
+		t.Fatal("the child waited to close its copy of the descriptor")
+	}
+	busy.mu.Unlock()
+}
+
 func TestTruncateByNameOfAFileThatStreams(t *testing.T) {
 	s := newSite(t, Options{})
 	f := open(t, s.local("f"), os.O_CREATE|os.O_WRONLY)

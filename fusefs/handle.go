@@ -2,7 +2,10 @@ package fusefs
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -19,11 +22,12 @@ type handle struct {
 	user     user
 	opener   uint32 // the thread's ID
 	writable bool
+	changes  bool        // it is writable, or its open made or emptied the file
+	closed   atomic.Bool // as far as can be seen; the kernel says so only later
 
 	// content.mu guards these.
-	wrote  bool // since the content was last clean
-	closed bool // as far as can be seen; the kernel says so only later
-	err    error
+	wrote bool // since the content was last clean
+	err   error
 
 	aheadMu sync.Mutex
 	ahead   *readahead.Stream
@@ -50,13 +54,14 @@ func (t *tree) use(fh uint64, op func(*handle) error) fuse.Status {
 func (c *content) newHandle(u user, opener, flags uint32, out *fuse.OpenOut) *handle {
 	t := c.tree
 	h := &handle{content: t.hold(c.node), user: u, opener: opener, writable: flags&syscall.O_ACCMODE != syscall.O_RDONLY}
-	c.handles[h] = struct{}{}
+	h.changes = h.writable || flags&(syscall.O_CREAT|syscall.O_TRUNC) != 0
 	// What cannot be read cannot be mapped, and gains nothing from a copy in the page cache.
 	if t.opt.DirectIO || flags&syscall.O_ACCMODE == syscall.O_WRONLY {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	c.handles[h] = struct{}{}
 	now := versionOf(c.node.info)
 	if c.node.cached == now {
 		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
@@ -240,12 +245,15 @@ func (t *tree) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Flush is close(2), and the last chance to report an error. But it also comes for each copy of a descriptor that a
 // shell or a child process closes, and storing the file then would replace the old version by half of the new one.
+// Nor may such a close wait for the content: a process could not start another while one of its files was uploading.
 func (t *tree) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	h := t.handle(in.Fh)
+	if !h.changes || h.stillHeld() {
+		return fuse.OK
+	}
+	h.closed.Store(true)
 	return t.use(in.Fh, func(h *handle) error {
-		if !h.writable && !h.wrote {
-			return nil
-		}
-		if h.closed = !h.stillHeld(); h.closed && h.wrote {
+		if h.wrote {
 			return h.settle()
 		}
 		return nil
@@ -254,8 +262,11 @@ func (t *tree) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 
 // stillHeld reports whether the process that opened the handle is seen to have a descriptor for it.
 func (h *handle) stillHeld() bool {
-	for other := range h.handles {
-		if other != h && other.writable && !other.closed && sameProcess(other.opener, h.opener) {
+	h.tree.mu.Lock()
+	others := slices.Collect(maps.Keys(h.handles))
+	h.tree.mu.Unlock()
+	for _, other := range others {
+		if other != h && other.writable && !other.closed.Load() && sameProcess(other.opener, h.opener) {
 			return false // the descriptors of the two cannot be told apart
 		}
 	}
@@ -263,13 +274,14 @@ func (h *handle) stillHeld() bool {
 }
 
 func (t *tree) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	t.mu.Lock()
-	h := t.handles[in.Fh]
-	delete(t.handles, in.Fh)
-	t.mu.Unlock()
+	h := t.handle(in.Fh)
 	h.mu.Lock()
 	defer h.unlock()
-	if delete(h.handles, h); h.wrote {
+	t.mu.Lock()
+	delete(t.handles, in.Fh)
+	delete(h.handles, h)
+	t.mu.Unlock()
+	if h.wrote {
 		_ = h.settle() // only the log can be told
 	}
 	if h.ahead != nil {

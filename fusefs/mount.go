@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os/exec"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -59,8 +60,8 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 	f.disks.RawFileSystem = f.below
 
 	if f.server, err = fuse.NewServer(f.disks, dir, kernelOptions(opt)); err != nil {
-		return nil, fmt.Errorf("mount %s: %w (it takes /dev/fuse, the package fuse3, and write permission on the "+
-			"directory; allow_other takes root, or user_allow_other in /etc/fuse.conf)", dir, err)
+		return nil, fmt.Errorf("mount %s: %s (it takes /dev/fuse, the package fuse3, and write permission on the "+
+			"directory; allow_other takes root, or user_allow_other in /etc/fuse.conf)", dir, strings.TrimSpace(err.Error()))
 	}
 	if entry := mountAt(dir); entry != nil {
 		f.id = entry.ID
