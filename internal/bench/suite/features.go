@@ -41,15 +41,19 @@ func runFeatures(ctx context.Context, b *bench) (err error) {
 func (g *gateway) underLoad(ctx context.Context, pattern string, depth int, do func() error) error {
 	loading, stop := context.WithCancel(ctx)
 	defer stop()
-	ended := make(chan error, 1)
-	go func() { ended <- g.loads(loading, g.urls(), random(pattern, depth, g.size, 0)) }()
+	var failure error
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		failure = g.loads(loading, g.urls(), random(pattern, depth, g.size, 0))
+	}()
 	err := sleep(ctx, g.duration(2))
 	if err == nil {
 		err = do()
 	}
 	select {
-	case early := <-ended:
-		return errors.Join(err, errors.New("the load ended too soon"), early)
+	case <-ended:
+		return errors.Join(err, errors.New("the load ended too soon"), failure)
 	default:
 		stop()
 		<-ended
