@@ -195,7 +195,7 @@ func (c *content) setTimes(u user, in *fuse.SetAttrIn) error {
 		return nil
 	}
 	atime, mtime = atime.Truncate(time.Millisecond), mtime.Truncate(time.Millisecond)
-	return c.alter(func(file string) error {
+	return c.alter(func(string) error {
 		if c.dirty && c.user.uid == u.uid { // closing a file sets its time, so these must follow
 			c.atime, c.mtime = firstTime(atime, c.atime), firstTime(mtime, c.mtime)
 			return nil

@@ -172,14 +172,14 @@ func TestAnotherClientsVersionIsNotMixedIn(t *testing.T) {
 	_, err := f.ReadAt(p, 0)
 	check(t, err)
 	s.put("f", fresh)
-	s.wantShown("f", fresh)
-	eventually(t, "the old handle knows that its file is gone", func() bool {
-		var st syscall.Stat_t
-		return syscall.Fstat(int(f.Fd()), &st) == nil && st.Nlink == 0
-	})
-	if n, err := f.ReadAt(p, 7<<20); !errors.Is(err, syscall.ESTALE) && errnoOf(err) != syscall.EIO {
+	time.Sleep(500 * time.Millisecond) // past the timeouts
+	if n, err := f.ReadAt(p, 7<<20); !errors.Is(err, syscall.ESTALE) && !errors.Is(err, syscall.EIO) {
 		wantBytes(t, "the old handle", p[:n], old[:len(p)])
 	}
+	s.wantShown("f", fresh)
+
+	s.put("f", []byte("newer")) // an open does not wait for the timeouts
+	s.wantShown("f", []byte("newer"))
 }
 
 func TestAnotherClientsChangesAreNotOverwrittenUnseen(t *testing.T) {

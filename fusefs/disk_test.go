@@ -89,8 +89,12 @@ func TestDiskFileAgreesWithTheDisksOtherUsers(t *testing.T) {
 			writeAt(t, file, p, int64(off))
 			copy(want[off:], p)
 		case 1:
-			check(t, d.WriteAt(t.Context(), p, int64(off)))
+			_, err := file.ReadAt(make([]byte, len(p)), int64(off)) // which a cache would keep
+			check(t, errors.Join(err, d.WriteAt(t.Context(), p, int64(off))))
 			copy(want[off:], p)
+			_, err = file.ReadAt(p, int64(off))
+			check(t, err)
+			wantBytes(t, "read after another's write", p, want[off:][:len(p)])
 		case 2:
 			mode := []uint32{unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE, unix.FALLOC_FL_ZERO_RANGE}[r.IntN(2)]
 			check(t, unix.Fallocate(int(file.Fd()), mode, int64(off), int64(len(p))))
