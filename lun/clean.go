@@ -102,7 +102,8 @@ func (l *LUN) awaitNeed(ctx context.Context) error {
 		var needed, pointless bool
 		err := l.inspect(func() {
 			used := l.logUsed()
-			needed = used > min(c.limit()-policy.Margin(c.budget), c.budget) || c.remaining <= 0
+			needed = used > min(c.limit()-policy.Margin(c.budget), c.budget) || c.remaining <= 0 ||
+				c.usage.Index > c.limits.IndexCap(c.usage) // unmaps wait for the tidying that follows the round
 			pointless = l.pool.space.full.Load() || !needed && (l.idle() || used < policy.Start(c.budget)/2)
 		})
 		switch {

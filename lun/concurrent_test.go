@@ -114,3 +114,26 @@ func TestCommandGivesUpBehindWorkThatNeverDoes(t *testing.T) {
 		r.fails(l.SaveReservations(hour, []byte("key")), ErrStalled)
 	})
 }
+
+func TestUnmapThatWaitsForTheIndexHurriesTheCleaner(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const chunkSize, chunks = 16 * mib, 48
+		r.tuning.leastBudget, r.tuning.logSize, r.tuning.checkpointEvery = 8*mib, mib, 8*mib
+		l := r.gateway().create(Spec{Size: 1 << 40, ChunkSize: chunkSize}, Options{LogSize: 8 * mib, IndexSize: mib, StallLimit: time.Minute})
+		for i := range int64(chunks) {
+			r.write(l, i*chunkSize, BlockSize)
+		}
+		r.ok(l.Compact(ctx))
+		for i, begun := int64(0), false; !begun; i++ { // until a round waits to be needed
+			r.store(l, (chunks+i%16)*chunkSize+i/16*16*kib, 16*kib)
+			synctest.Wait()
+			r.ok(l.inspect(func() { begun = l.cleaner.pace != nil }))
+			if i > 1024 {
+				r.Fatal("no round waits")
+			}
+		}
+		for i := range int64(chunks) {
+			r.ok(errors.Join(l.Unmap(ctx, i*chunkSize, chunkSize-BlockSize), l.Flush(ctx)))
+		}
+	})
+}
