@@ -137,3 +137,14 @@ func TestUnmapThatWaitsForTheIndexHurriesTheCleaner(t *testing.T) {
 		}
 	})
 }
+
+func TestSmallestIndexHoldsUpNoUnmap(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.tuning.leastBudget = 8 * mib
+		l := r.gateway().create(Spec{Size: 16 * mib}, Options{IndexSize: mib, StallLimit: time.Minute})
+		for i := range int64(256) { // its array grows through many sizes
+			r.write(l, 2*i*BlockSize, BlockSize)
+		}
+		r.ok(errors.Join(l.Flush(ctx), l.Unmap(ctx, 0, BlockSize)))
+	})
+}

@@ -38,11 +38,11 @@ func (x *Index) Len() int { return x.count }
 // Regions returns how many regions of 4096 blocks have an entry.
 func (x *Index) Regions() int { return x.directory.Len() }
 
-// Bytes returns the memory in use.
+// Bytes returns the memory in use. It leaves out the slack that each size class keeps mapped, which no deletion frees.
 func (x *Index) Bytes() int64 {
 	total := x.directory.Mapped()
 	for i := range x.classes {
-		total += x.classes[i].Mapped()
+		total += int64(len(x.classes[i].Bytes()))
 	}
 	return total
 }

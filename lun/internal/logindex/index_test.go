@@ -105,6 +105,15 @@ func TestRangesEndExactlyAtTheEdgesOfRegions(t *testing.T) {
 	}
 }
 
+// mapped is Bytes with the slack.
+func mapped(x *Index) int64 {
+	total := x.directory.Mapped()
+	for i := range x.classes {
+		total += x.classes[i].Mapped()
+	}
+	return total
+}
+
 func heapBytes() int64 {
 	var stats runtime.MemStats
 	runtime.GC()
@@ -124,8 +133,8 @@ func TestEntriesAreSmallAndOffTheHeap(t *testing.T) {
 			x.Put(random.Uint64N(c.span), 1)
 		}
 		slack := int64(len(capacities)) * 3 << 16
-		if x.Bytes() > c.bytes*entries+slack || heapBytes()-heap > entries {
-			t.Errorf("%s: %d entries take %d bytes, and %d of heap", c.name, entries, x.Bytes(), heapBytes()-heap)
+		if mapped(x) > c.bytes*entries+slack || heapBytes()-heap > entries {
+			t.Errorf("%s: %d entries take %d bytes, and %d of heap", c.name, entries, mapped(x), heapBytes()-heap)
 		}
 		used := func() (total int) {
 			for i := range x.classes {
@@ -136,13 +145,13 @@ func TestEntriesAreSmallAndOffTheHeap(t *testing.T) {
 		if used() > 9*entries {
 			t.Errorf("%s: the arrays take %d bytes", c.name, used())
 		}
-		full := x.Bytes()
+		full := mapped(x)
 		x.DeleteRange(0, c.span, func(block, _ uint64) bool { return block%64 != 0 })
-		if used() > 16*x.Len() || x.Bytes() > full-6*entries {
-			t.Errorf("%s: %d of %d bytes are left, %d of them in arrays", c.name, x.Bytes(), full, used())
+		if used() > 16*x.Len() || mapped(x) > full-6*entries {
+			t.Errorf("%s: %d of %d bytes are left, %d of them in arrays", c.name, mapped(x), full, used())
 		}
-		if x.Close(); x.Bytes() != 0 {
-			t.Errorf("%s: %d bytes after Close", c.name, x.Bytes())
+		if x.Close(); mapped(x) != 0 {
+			t.Errorf("%s: %d bytes after Close", c.name, mapped(x))
 		}
 	}
 }
