@@ -63,8 +63,8 @@ func (l *LUN) cleanForBudget() (worked bool, err error) {
 		size       int64
 		indexBound bool
 	)
-	err = l.update(func() {
-		l.rebudget()
+	l.refreshBudget()
+	err = l.inspect(func() {
 		used := l.logUsed()
 		if needed = !l.pool.space.full.Load() && (used > c.budget || used > policy.Start(c.budget) && !l.idle()); needed {
 			r.victims, size = slotsOf(policy.Victims(l.finishedLogs(), c.budget))
@@ -93,6 +93,17 @@ func (l *LUN) cleanForBudget() (worked bool, err error) {
 	err = l.run(l.ctx, &r)
 	_ = l.update(func() { c.pace, c.remaining, c.afterLast = nil, 0, l.logUsed() })
 	return true, err
+}
+
+// refreshBudget follows the store's free space. It wakes writers only for more room, since a held one rings back.
+func (l *LUN) refreshBudget() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if before := l.cleaner.budget; l.Err() == nil {
+		if l.rebudget(); l.cleaner.budget > before {
+			l.changed.broadcast()
+		}
+	}
 }
 
 // awaitNeed holds a round back until writers come near its limit: the later a merge, the more it absorbs.
