@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/store/memstore"
+	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 
 // Each test here has one piece of work overlap another, on one gateway or on several.
@@ -146,5 +147,22 @@ func TestSmallestIndexHoldsUpNoUnmap(t *testing.T) {
 			r.write(l, 2*i*BlockSize, BlockSize)
 		}
 		r.ok(errors.Join(l.Flush(ctx), l.Unmap(ctx, 0, BlockSize)))
+	})
+}
+
+func TestDeletingGoesOnWhileTheHeadKeepsChanging(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: 4 * mib}, Options{})
+		r.store(l, 0, 4*mib)
+		g.client.SetPlan(memstore.Plan{Latency: 10 * time.Millisecond})
+		r.ok(l.Unmap(ctx, 0, 4*mib))
+		for range 100 { // as new logs do under load
+			r.ok(l.SaveReservations(ctx, nil))
+			time.Sleep(200 * time.Millisecond)
+		}
+		if left := len(r.files(format.KindChunk)); left > 0 {
+			r.Fatalf("%d files are left", left)
+		}
 	})
 }

@@ -202,5 +202,19 @@ func (o *owner) remove(ctx context.Context, files []format.File) error {
 	for i, f := range files {
 		names[i] = f.Name()
 	}
-	return o.guarded(ctx, "deleting files", func(v Version) error { return o.link.RemoveIf(ctx, o.key, v, names) })
+	// Each change of the head interrupts a call, so under load only shorter ones get through.
+	for n := len(names); len(names) > 0; names = names[n:] {
+		n = min(n, len(names))
+		err := o.guarded(ctx, "deleting files", func(v Version) error {
+			err := o.link.RemoveIf(ctx, o.key, v, names[:n])
+			if err != nil {
+				n = (n + 3) / 4
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
