@@ -200,3 +200,24 @@ func TestAPowerCutOffDAXNeverInventsAnEntry(t *testing.T) {
 	}
 	must(t, table.Close())
 }
+
+// A killed process can leave a store in the processor's cache, where the next one sees it but a power cut loses it.
+func TestWhatOpenFindsAfterAKillSurvivesAPowerCutOnDAX(t *testing.T) {
+	memory := nvramsim.New(testseed.Get(t), true)
+	table := openOn(t, memory)
+	defer table.Close()
+	var images []*nvramsim.Memory
+	memory.Step = func() { images = append(images, memory.Kill()) }
+	for file := range uint64(3) {
+		must(t, table.Put(7, Entry{File: file + 1}))
+	}
+	table.Delete(7)
+	for i, image := range images {
+		found := recovered(t, image, false)[0]
+		for range 32 {
+			if got := recovered(t, image.Crash(), false)[0]; !got.equal(found) {
+				t.Fatalf("step %d: Open found %v, and a power cut left %v", i, found.entries, got.entries)
+			}
+		}
+	}
+}

@@ -64,6 +64,8 @@ func (t *Table) load() error {
 	if err := t.mem.Resize(pages * pageSize); err != nil {
 		return err
 	}
+	// A killed process may have left a store in the processor's cache. Nothing may be built on it until it is durable.
+	t.mem.WriteBack(0, pages*pageSize)
 	if err := t.rollBack(); err != nil {
 		return err
 	}
