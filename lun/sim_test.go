@@ -24,8 +24,9 @@ const (
 )
 
 // TestCrashSimulation runs trees of LUNs, snapshots and clones on a store that fails in every way at any call, and
-// crashes their gateways in every way, also during recovery. A model checks each sector that is read. When the faults
-// stop, work must resume, no file may be left over, and deleting everything must leave the store empty.
+// crashes their gateways in every way, also during recovery. Requests overlap, LUNs shrink and grow, and the store
+// fills up. A model checks each sector that is read. When the faults stop, work must resume, no file may be left over,
+// and deleting everything must leave the store empty.
 //
 // A seed fixes the requests and the faults, but not how the goroutines interleave: replay it with -count.
 func TestCrashSimulation(t *testing.T) {
@@ -137,6 +138,9 @@ func (s *sim) start(m *machine, faulty bool) {
 			Latency: pick(s, 0, time.Millisecond), MaxDelay: 300 * time.Millisecond, MaxOutage: 4 * time.Second,
 		}
 	}
+	if !faulty || s.chance(70) {
+		s.setRoom(false)
+	}
 	g := s.g
 	g.client.SetPlan(s.faults)
 	s.note("start on %s, faults %+v", m.name, s.faults)
@@ -192,7 +196,7 @@ func (s *sim) open(d *simDisk, open func() (*LUN, error)) *LUN {
 	s.g.stops = append(s.g.stops, l.Abandon)
 	context.AfterFunc(s.g.alive, func() { l.stop(ErrClosed) })
 	p := make([]byte, simSize)
-	if !s.tolerate(l.ReadAt(ctx, p, 0)) {
+	if l.Size() != simSize && !s.tolerate(l.Resize(s.brief(), simSize)) || !s.tolerate(l.ReadAt(ctx, p, 0)) {
 		return nil
 	}
 	dropped, err := d.observe(p, 0, d.staged == "")
@@ -241,8 +245,16 @@ func (s *sim) work(d *simDisk, l *LUN) {
 		switch n := s.rng.IntN(100); {
 		case s.g.client.Dead():
 			return
-		case n < 50:
+		case l.Size() != simSize: // it was replaced while it grew back
+			return
+		case n < 42:
 			s.write(d, l, first, count, false)
+		case n < 47:
+			s.burst(d, l, first)
+		case n < 48:
+			s.resize(d, l, max(first, 1))
+		case n < 50:
+			s.setRoom(s.chance(40))
 		case n < 56:
 			s.write(d, l, first, min(count, 24), true)
 		case n < 66:
