@@ -37,6 +37,7 @@ func readStamp(p []byte, number int) (stamp, error) {
 type sectorModel struct {
 	now       []stamp // while the gateway lives: several after a write that failed
 	afterLoss []stamp // once it is lost: the flushed value, and any since
+	promised  []stamp // the last write that was acknowledged, and any since; a read of one acknowledges nothing
 }
 
 // diskModel is what the promises allow a disk to hold.
@@ -48,7 +49,7 @@ type diskModel struct {
 func newDiskModel(sectors int) *diskModel {
 	m := &diskModel{sectors: make([]sectorModel, sectors), atomics: map[stamp][2]int{}}
 	for i := range m.sectors {
-		m.sectors[i] = sectorModel{[]stamp{0}, []stamp{0}}
+		m.sectors[i] = sectorModel{[]stamp{0}, []stamp{0}, []stamp{0}}
 	}
 	return m
 }
@@ -57,7 +58,7 @@ func newDiskModel(sectors int) *diskModel {
 func (m *diskModel) frozen() *diskModel {
 	c := newDiskModel(len(m.sectors))
 	for i, s := range m.sectors {
-		c.sectors[i] = sectorModel{slices.Clone(s.now), slices.Clone(s.now)}
+		c.sectors[i] = sectorModel{slices.Clone(s.now), slices.Clone(s.now), slices.Clone(s.now)}
 	}
 	return c
 }
@@ -66,9 +67,9 @@ func (m *diskModel) wrote(first, count int, s stamp, acknowledged bool) {
 	for i := first; i < first+count; i++ {
 		sm := &m.sectors[i]
 		if acknowledged {
-			sm.now = sm.now[:0]
+			sm.now, sm.promised = sm.now[:0], sm.promised[:0]
 		}
-		sm.now, sm.afterLoss = append(sm.now, s), append(sm.afterLoss, s)
+		sm.now, sm.afterLoss, sm.promised = append(sm.now, s), append(sm.afterLoss, s), append(sm.promised, s)
 	}
 }
 
@@ -87,10 +88,11 @@ func (m *diskModel) observe(p []byte, first int, lost bool) (dropped bool, err e
 		if err != nil {
 			return false, err
 		}
-		if !slices.Contains(sm.now, s) {
-			if dropped = true; !lost || !slices.Contains(sm.afterLoss, s) {
-				return false, fmt.Errorf("sector %d holds write %d, not one of %v (or, if the gateway was lost, %v)", first+i, s, sm.now, sm.afterLoss)
-			}
+		if !slices.Contains(sm.now, s) && (!lost || !slices.Contains(sm.afterLoss, s)) {
+			return false, fmt.Errorf("sector %d holds write %d, not one of %v (or, if the gateway was lost, %v)", first+i, s, sm.now, sm.afterLoss)
+		}
+		if !slices.Contains(sm.promised, s) {
+			dropped, sm.promised = true, append(sm.promised, s)
 		}
 		sm.now = append(sm.now[:0], s)
 	}
