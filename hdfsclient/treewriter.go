@@ -30,7 +30,7 @@ func (t *treeWriter) Sync(ctx context.Context) func(context.Context) error {
 	}
 	if !b.synced {
 		b.synced = true
-		t.publish(b, true)
+		t.share(b, true)
 	}
 	return func(ctx context.Context) error {
 		err := b.pipeline.Wait(ctx, seqno)
@@ -44,8 +44,27 @@ func (t *treeWriter) Sync(ctx context.Context) func(context.Context) error {
 	}
 }
 
-// publish shows readers the file's only block, unless the cluster has tokens: a writer's does not let it read.
-func (t *treeWriter) publish(b *openBlock, open bool) {
+// Publish is hflush. Until the NameNode knows that the block has data, a reader may not find it.
+func (t *treeWriter) Publish(ctx context.Context) func(context.Context) error {
+	w, b := t.w, t.w.block
+	if b == nil || !b.recorded.Load() || len(w.pending) == 0 {
+		return nil
+	}
+	var seqno int64
+	err := w.step(ctx, "flush", func() (err error) {
+		seqno, err = w.send(ctx, datanode.Packet{})
+		return err
+	})
+	if err != nil || w.block != b {
+		return nil // the sync that follows reports it
+	}
+	return func(ctx context.Context) error {
+		return storeError(pathError("flush", w.name, b.pipeline.Wait(ctx, seqno)))
+	}
+}
+
+// share shows readers the file's only block, unless the cluster has tokens: a writer's does not let it read.
+func (t *treeWriter) share(b *openBlock, open bool) {
 	if b == nil || len(b.Token.Identifier) > 0 || t.w.Size() > t.w.info.BlockSize {
 		return
 	}
@@ -61,7 +80,7 @@ func (t *treeWriter) Close(ctx context.Context) error {
 	if err := t.w.Close(ctx); err != nil {
 		return storeError(err)
 	}
-	t.publish(b, false)
+	t.share(b, false)
 	t.file.reached(t.w.Size())
 	return nil
 }

@@ -37,8 +37,9 @@ type commits struct {
 }
 
 type pendingSync struct {
-	log  *openLog
-	wait func(context.Context) error
+	log      *openLog
+	readable func(context.Context) error // nil if that is known only once it is synced
+	synced   func(context.Context) error
 }
 
 func (c *commits) abort() {
@@ -106,13 +107,13 @@ func (l *LUN) send(b *batch) {
 	l.mu.RLock()
 	b.record.Synced = c.log.synced
 	l.mu.RUnlock()
-	wait := c.log.append(l.ctx, b)
+	pending := c.log.append(l.ctx, b)
 
 	l.mu.Lock()
 	c.sent++
 	c.syncing++
 	l.mu.Unlock()
-	c.syncs <- pendingSync{c.log, wait}
+	c.syncs <- pending
 	l.makeSpare()
 }
 
@@ -126,7 +127,10 @@ func (l *LUN) applyRecords() {
 		case <-l.ctx.Done():
 			return
 		}
-		err := asWriteFailure(next.wait(l.ctx))
+		// A replaced owner's log still takes data. Only a check after the record can be read says that the next owner
+		// will read it. Where the store allows, that check runs while the disks sync.
+		checked := next.readable != nil && next.readable(l.ctx) == nil && l.checkOwnership() == nil
+		err := asWriteFailure(next.synced(l.ctx))
 		l.mu.Lock()
 		if c.syncing--; c.failure == nil {
 			c.failure = err
@@ -140,8 +144,7 @@ func (l *LUN) applyRecords() {
 		l.mu.Unlock()
 		c.wake.ring()
 
-		// A replaced owner's log still takes data. Only this check says that the new owner will read it.
-		if !failed && (l.checkOwnership() != nil || l.applyBatch(next.log, b) != nil) {
+		if !failed && (!checked && l.checkOwnership() != nil || l.applyBatch(next.log, b) != nil) {
 			return
 		}
 	}

@@ -180,7 +180,7 @@ func (k *link) swap(ctx context.Context, key string, old, next Version, value []
 }
 
 // create starts a file, with no retry: after any failure the caller takes a new name.
-func (k *link) create(ctx context.Context, f format.File, maxSize int64) (Writer, error) {
+func (k *link) create(ctx context.Context, f format.File, maxSize int64) (*meteredWriter, error) {
 	w, err := k.Create(ctx, f.Name(), CreateOptions{MaxSize: maxSize, Parents: true})
 	if err != nil {
 		return nil, asWriteFailure(err)
@@ -199,6 +199,13 @@ func (w *meteredWriter) Write(ctx context.Context, p []byte) error {
 }
 
 func (w *meteredWriter) Close(ctx context.Context) error { return asWriteFailure(w.Writer.Close(ctx)) }
+
+func (w *meteredWriter) Publish(ctx context.Context) (wait func(context.Context) error) {
+	if p, ok := w.Writer.(store.Publisher); ok {
+		return p.Publish(ctx)
+	}
+	return nil
+}
 
 // asWriteFailure keeps a new file's vanishing, as when its empty directory was pruned, from counting as a loss.
 func asWriteFailure(err error) error {

@@ -54,8 +54,8 @@ func (log *openLog) takes(b *batch) bool {
 	return b.record.Header().End() <= log.limit
 }
 
-// append writes a record and starts its sync. An error is left for the returned function to report, in its turn.
-func (log *openLog) append(ctx context.Context, b *batch) (wait func(context.Context) error) {
+// append writes a record and starts its sync. An error is left for the sync to report, in its turn.
+func (log *openLog) append(ctx context.Context, b *batch) pendingSync {
 	b.record.Offset = log.size
 	h, seal := b.record.Header(), log.Seal()
 	buf := getBuffer(int(min(h.End()-h.Offset, maxSpan+format.FrameSize)))
@@ -75,9 +75,9 @@ func (log *openLog) append(ctx context.Context, b *batch) (wait func(context.Con
 	}
 	if log.size = h.End(); err != nil {
 		log.broken = true
-		return func(context.Context) error { return err }
+		return pendingSync{log: log, synced: func(context.Context) error { return err }}
 	}
-	return log.w.Sync(ctx)
+	return pendingSync{log: log, readable: log.w.Publish(ctx), synced: log.w.Sync(ctx)}
 }
 
 // makeSpare starts to make the next log once this one is half full.

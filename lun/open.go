@@ -257,7 +257,7 @@ func (l *LUN) copyRecords(ctx context.Context, batches []*batch) error {
 		return err
 	}
 	for _, b := range batches {
-		if err := log.append(ctx, b)(ctx); err != nil {
+		if err := log.append(ctx, b).synced(ctx); err != nil {
 			log.abort()
 			_ = l.owner.remove(ctx, []format.File{log.File}) // at once, since the store may be short of room
 			log.abandonUnlessClosed()

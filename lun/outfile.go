@@ -12,7 +12,7 @@ type outFile struct {
 	l       *LUN
 	maxSize int64
 	size    int64
-	w       Writer
+	w       *meteredWriter
 	pending *buffer
 	tried   bool
 	closed  bool

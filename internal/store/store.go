@@ -92,6 +92,13 @@ type Writer interface {
 	Abort()
 }
 
+// Publisher is a Writer whose bytes can reach readers before they reach the disks.
+type Publisher interface {
+	// Publish starts to make all that was written so far count in every client's Length, for as long as a Sync that
+	// follows at once succeeds. Its wait is like Sync's, and is nil if the Writer cannot do this now.
+	Publish(ctx context.Context) (wait func(context.Context) error)
+}
+
 // Entry is a file or a directory.
 type Entry struct {
 	Name    string // the last element only

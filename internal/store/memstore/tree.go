@@ -192,12 +192,13 @@ var (
 )
 
 type writer struct {
-	client  *Client
-	name    string
-	file    *node
-	written int
-	life    context.Context // ends with the first error, Close or Abort
-	end     context.CancelCauseFunc
+	published bool
+	client    *Client
+	name      string
+	file      *node
+	written   int
+	life      context.Context // ends with the first error, Close or Abort
+	end       context.CancelCauseFunc
 }
 
 func (w *writer) do(ctx context.Context, op Op, apply func(*Servers) error) error {
@@ -248,6 +249,14 @@ func (w *writer) Sync(context.Context) func(context.Context) error {
 		}
 		return err
 	}
+}
+
+// Publish has nothing to wait for: readers see what was written at once. It is able to every other time.
+func (w *writer) Publish(context.Context) func(context.Context) error {
+	if w.published = !w.published; !w.published {
+		return nil
+	}
+	return func(context.Context) error { return nil }
 }
 
 // closed reports whether Close was carried out, which covers every sync.
