@@ -34,14 +34,19 @@ func (l *LUN) checkpointIsDue() bool {
 	return replay >= max(every, checkpointRatio*l.st.checkpointSize())
 }
 
-// keepCheckpoints writes a checkpoint whenever one is due.
+// keepCheckpoints writes a checkpoint whenever one is due, and syncs the local table after each.
 func (l *LUN) keepCheckpoints() {
+	var synced format.Blob
 	for l.checkpointDue.wait(l.ctx, time.Minute) {
 		due := false
-		if l.inspect(func() { due = l.checkpointIsDue() }) == nil && due {
-			if err := l.checkpoint(l.ctx); err != nil && sleep(l.ctx, maxPause) == nil {
-				l.log.Warn("cannot write a checkpoint", "error", err)
-			}
+		err := l.inspect(func() { due = l.checkpointIsDue() })
+		if now := l.owner.head().Root.Checkpoint; due {
+			err = l.checkpoint(l.ctx)
+		} else if err == nil && now != synced {
+			synced, err = now, l.syncTable()
+		}
+		if err != nil && sleep(l.ctx, maxPause) == nil {
+			l.log.Warn("cannot write a checkpoint", "error", err)
 		}
 	}
 }
@@ -56,7 +61,7 @@ func (l *LUN) checkpoint(ctx context.Context) error {
 		)
 		err := l.link.retry(ctx, "writing a checkpoint", func() (err error) {
 			blob, covered, err = l.writeCheckpoint(ctx)
-			return err
+			return l.yieldIfFull(ctx, err)
 		})
 		if err != nil || len(covered) == 0 {
 			return err
@@ -71,7 +76,8 @@ func (l *LUN) checkpoint(ctx context.Context) error {
 			return err // the head may yet name the file, so it is left for the next owner's sweep to judge
 		}
 		l.files.born(blob.File)
-		return l.syncTable()
+		l.checkpointDue.ring() // for the table's sync, which nobody should wait for
+		return nil
 	})
 }
 

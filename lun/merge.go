@@ -64,16 +64,21 @@ func (l *LUN) merge(ctx context.Context, c policy.Chunk) error {
 	})
 }
 
-// rewriteForMerge gives up on a full store, whose last room is for the writes that it has already accepted.
 func (l *LUN) rewriteForMerge(ctx context.Context, v *view, progress func(int64)) (entry chunkmap.Entry, err error) {
 	err = l.link.retry(ctx, "merging a chunk", func() (err error) {
-		if entry, err = l.rewriteOnce(ctx, v, progress); errors.Is(err, store.ErrFull) {
-			l.pool.space.ranOut(ctx)
-			return ErrFull
-		}
-		return err
+		entry, err = l.rewriteOnce(ctx, v, progress)
+		return l.yieldIfFull(ctx, err)
 	})
 	return entry, err
+}
+
+// yieldIfFull makes background work give up on a full store, whose last room is for the writes that it has accepted.
+func (l *LUN) yieldIfFull(ctx context.Context, err error) error {
+	if errors.Is(err, store.ErrFull) {
+		l.pool.space.ranOut(ctx)
+		return ErrFull
+	}
+	return err
 }
 
 // changedSince lists the blocks, counted from base, that were logged or unmapped after a merge read its rows.
