@@ -27,6 +27,7 @@ type stage struct {
 	zeros             []ring.Entry           // the uncommitted unmaps
 
 	open     map[uint64]*group // by chunk
+	stream   *group            // the last to be written in sequence
 	out      []*group          // those that are being uploaded, or wait for their record
 	uploaded int               // how many of those wait
 	ripe     []*group          // those that have filled, and wait for a place in out
@@ -211,6 +212,9 @@ func (s *stage) join(chunk uint64, op *stagedOp, large bool) *group {
 	g.blocks += op.fresh
 	g.bytes += op.size()
 	g.streaming, g.next = large || op.First == g.next, op.First+op.Count
+	if g.streaming {
+		s.stream = g
+	}
 	return g
 }
 

@@ -48,8 +48,8 @@ func (l *LUN) charge(log *logFile) int64 {
 // logUsed returns the size of the log with what is staged for it, not counting a chunk that may yet fill.
 func (l *LUN) logUsed() int64 {
 	staged := l.stage.forLog
-	if l.direct() {
-		staged = max(0, staged-l.st.ChunkSize)
+	if g := l.stage.stream; g != nil && g.phase == filling && g.streaming {
+		staged -= g.bytes
 	}
 	return l.cleaner.usage.Log + staged
 }
