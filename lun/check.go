@@ -32,7 +32,7 @@ func (p *Pool) Check(ctx context.Context, opt CheckOptions) (report Report, err 
 	if len(opt.Names) == 0 {
 		orphans, err := p.sweepOwnerless(ctx, opt.Repair)
 		if errors.Is(err, ErrDamaged) {
-			report.LUNs = append(report.LUNs, LUNReport{Name: HiddenDir, Problems: []string{err.Error()}})
+			report.LUNs = append(report.LUNs, DiskReport{Name: HiddenDir, Problems: []string{err.Error()}})
 		} else if err != nil {
 			return report, err
 		}
@@ -60,9 +60,9 @@ func (k *checker) noteOrphans(orphans []listed, removed bool) {
 
 func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 	p := k.pool
-	var r LUNReport
+	var r DiskReport
 	verify := func(l *LUN) error {
-		r = LUNReport{Name: r.Name}
+		r = DiskReport{Name: r.Name}
 		if err := k.verify(ctx, l, &r); err != nil || !r.damaged() {
 			return err
 		}
@@ -78,12 +78,12 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 		return nil
 	}
 	before := len(k.report.LUNs)
-	r = LUNReport{Name: e.Name}
+	r = DiskReport{Name: e.Name}
 	if err := note(p.look(ctx, e, verify)); err != nil {
 		return err
 	}
 	for i := range e.Snapshots {
-		r = LUNReport{Name: e.Name + "@" + e.Snapshots[i].Name}
+		r = DiskReport{Name: e.Name + "@" + e.Snapshots[i].Name}
 		l, err := p.openSnapshot(ctx, e, &e.Snapshots[i])
 		if err == nil {
 			err = verify(l)
@@ -93,14 +93,14 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 			return err
 		}
 	}
-	if slices.ContainsFunc(k.report.LUNs[before:], func(r LUNReport) bool { return r.Files == 0 && r.damaged() }) {
+	if slices.ContainsFunc(k.report.LUNs[before:], func(r DiskReport) bool { return r.Files == 0 && r.damaged() }) {
 		return nil // what it needs is not known, so nothing is an orphan
 	}
 	return k.checkOrphans(ctx, e)
 }
 
 // verify checks that a disk's files are all there, and finds the blocks that cannot be read.
-func (k *checker) verify(ctx context.Context, l *LUN, r *LUNReport) error {
+func (k *checker) verify(ctx context.Context, l *LUN, r *DiskReport) error {
 	ctx, done := l.tied(ctx)
 	defer done()
 	for _, a := range l.st.Lineage {
@@ -155,7 +155,7 @@ func (k *checker) list(ctx context.Context, maker format.ID) error {
 }
 
 // present reports whether a file has at least its size, and counts it.
-func (k *checker) present(ctx context.Context, f format.File, size int64, r *LUNReport) (bool, error) {
+func (k *checker) present(ctx context.Context, f format.File, size int64, r *DiskReport) (bool, error) {
 	r.Files, r.Bytes = r.Files+1, r.Bytes+size
 	have, ok := k.sizes[f]
 	if ok && have >= size {
@@ -176,7 +176,7 @@ func (k *checker) present(ctx context.Context, f format.File, size int64, r *LUN
 }
 
 // verifyRoot checks the checkpoint and the logs, and returns those that are missing or short.
-func (k *checker) verifyRoot(ctx context.Context, l *LUN, r *LUNReport) (bad map[format.Number]bool, err error) {
+func (k *checker) verifyRoot(ctx context.Context, l *LUN, r *DiskReport) (bad map[format.Number]bool, err error) {
 	var files []listed
 	held := new(view)
 	err = l.inspect(func() {
@@ -202,7 +202,7 @@ func (k *checker) verifyRoot(ctx context.Context, l *LUN, r *LUNReport) (bad map
 }
 
 // verifyChunk reads a chunk if all data is to be read, or if one of its files is bad.
-func (k *checker) verifyChunk(ctx context.Context, l *LUN, v *view, e chunkmap.Entry, bad map[format.Number]bool, r *LUNReport) error {
+func (k *checker) verifyChunk(ctx context.Context, l *LUN, v *view, e chunkmap.Entry, bad map[format.Number]bool, r *DiskReport) error {
 	read := k.opt.ReadData || slices.ContainsFunc(v.pinned, func(n format.Number) bool { return bad[n] })
 	if len(v.entries) > 0 {
 		ok, err := k.present(ctx, l.st.file(format.Number(e.File), format.KindChunk), int64(e.Size), r)
@@ -294,7 +294,7 @@ func (p *Pool) orphansOfClosed(ctx context.Context, roots *rootReader, e *format
 
 // repair opens a LUN just to sweep it.
 func (p *Pool) repair(ctx context.Context, e *format.Entry) error {
-	l, err := p.open(ctx, e, Options{}, true)
+	l, err := p.open(ctx, e, Options{Maintenance: true})
 	if err != nil {
 		return err
 	}

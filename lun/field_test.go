@@ -288,7 +288,7 @@ func TestFlippedBitCostsOnlyTheBlocksThatItTouches(t *testing.T) {
 
 			g = r.gateway()
 			l = g.open("a", Options{Takeover: true})
-			var lost LUNReport
+			var lost DiskReport
 			for off := int64(0); off < size; off += BlockSize {
 				if err := l.ReadAt(ctx, make([]byte, BlockSize), off); errors.Is(err, syscall.EBADMSG) {
 					lost.lose(uint64(off / BlockSize))

@@ -336,7 +336,7 @@ func (l *LUN) handOver(ctx context.Context) error {
 	err := l.owner.change(ctx, func(h *format.Head) {
 		l.endLog(h, last)
 		h.Owner, h.TableDigest = nil, l.st.digest
-		h.Dropped = h.Dropped && l.stage.keepDropped
+		h.Dropped = h.Dropped && l.opt.Maintenance
 	})
 	if err != nil {
 		return err

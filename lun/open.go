@@ -19,15 +19,14 @@ func (p *Pool) Open(ctx context.Context, name string, opt Options) (*LUN, error)
 	if err != nil {
 		return nil, err
 	}
-	return p.open(ctx, e, opt, false)
+	return p.open(ctx, e, opt)
 }
 
-func (p *Pool) open(ctx context.Context, e *format.Entry, opt Options, keepDropped bool) (*LUN, error) {
+func (p *Pool) open(ctx context.Context, e *format.Entry, opt Options) (*LUN, error) {
 	r, err := p.newRecovery(e, opt)
 	if err != nil {
 		return nil, err
 	}
-	r.keepDropped = keepDropped
 	o, notBefore, err := p.acquire(ctx, r.link, e, opt.Takeover)
 	if err == nil {
 		var l *LUN
@@ -77,11 +76,10 @@ func (p *Pool) acquire(ctx context.Context, k *link, e *format.Entry, takeover b
 // recovery is a LUN's local state on its way to being served.
 type recovery struct {
 	replayer
-	pool        *Pool
-	entry       *format.Entry
-	opt         Options
-	ring        *ring.Ring
-	keepDropped bool
+	pool  *Pool
+	entry *format.Entry
+	opt   Options
+	ring  *ring.Ring
 }
 
 func (p *Pool) newRecovery(e *format.Entry, opt Options) (*recovery, error) {
@@ -172,7 +170,7 @@ func (r *recovery) recover(ctx context.Context, o *owner, notBefore time.Time, w
 func (r *recovery) newLUN(o *owner) *LUN {
 	t := r.pool.tuning
 	l := r.pool.newLUN(r.link, r.state, o, describe(r.entry, o.head()), r.opt)
-	l.stage = stage{ring: r.ring, blocks: map[uint64]stagedBlock{}, open: map[uint64]*group{}, cachingTerm: 1, keepDropped: r.keepDropped}
+	l.stage = stage{ring: r.ring, blocks: map[uint64]stagedBlock{}, open: map[uint64]*group{}, cachingTerm: 1}
 	l.commits.wake, l.commits.syncs = newBell(), make(chan pendingSync, 2*maxSyncs)
 	l.cleaner.wake, l.cleaner.cleaning = newBell(), make(turn, 1)
 	l.cleaner.limits = policy.Limits{Log: max(r.opt.LogSize, 0), Usual: t.usualBudget, Least: t.leastBudget}

@@ -48,7 +48,7 @@ const (
 	FormatVersion = format.Version
 	// HiddenDir is the one directory in the store's root that holds all that this package stores.
 	HiddenDir = format.Top
-	// NoLog, as Options.LogSize, makes every write its own read-modify-write of a chunk.
+	// NoLog is the Options.LogSize that makes every write its own read-modify-write of a chunk.
 	NoLog = -1
 )
 
@@ -120,6 +120,8 @@ type Options struct {
 	WriteThrough bool
 	// Takeover replaces a live owner, where Open would refuse.
 	Takeover bool
+	// Maintenance says that no initiator is served, so Close does not end MayHaveDroppedWrites.
+	Maintenance bool
 	// StallLimit is how long one request waits for a sick store. The default is 10 minutes.
 	StallLimit time.Duration
 }

@@ -15,13 +15,13 @@ type CheckOptions struct {
 
 // Report is the result of a check.
 type Report struct {
-	LUNs    []LUNReport `json:"luns"`
-	Orphans []string    `json:"orphans"` // files that nothing needs
-	Removed int         `json:"removed"`
+	LUNs    []DiskReport `json:"luns"`
+	Orphans []string     `json:"orphans"` // files that nothing needs
+	Removed int          `json:"removed"`
 }
 
-// LUNReport is the result for one LUN or snapshot.
-type LUNReport struct {
+// DiskReport is the result for one LUN or snapshot.
+type DiskReport struct {
 	Name     string   `json:"name"`
 	Files    int      `json:"files"`
 	Bytes    int64    `json:"bytes"`
@@ -36,18 +36,18 @@ type Range struct {
 }
 
 // Healthy reports whether nothing is damaged. Orphans are harmless.
-func (r Report) Healthy() bool { return !slices.ContainsFunc(r.LUNs, LUNReport.damaged) }
+func (r Report) Healthy() bool { return !slices.ContainsFunc(r.LUNs, DiskReport.damaged) }
 
-func (r LUNReport) damaged() bool { return len(r.Problems)+len(r.Damaged) > 0 }
+func (r DiskReport) damaged() bool { return len(r.Problems)+len(r.Damaged) > 0 }
 
-func (r *LUNReport) problem(text string) {
+func (r *DiskReport) problem(text string) {
 	if len(r.Problems) < maxFindings {
 		r.Problems = append(r.Problems, text)
 	}
 }
 
 // lose adds a block to the damaged ranges. Past their limit, the last one grows to cover the rest.
-func (r *LUNReport) lose(block uint64) {
+func (r *DiskReport) lose(block uint64) {
 	off := int64(block) * BlockSize
 	if n := len(r.Damaged) - 1; n >= 0 && (r.Damaged[n].Offset+r.Damaged[n].Length == off || n == maxFindings) {
 		r.Damaged[n].Length = off + BlockSize - r.Damaged[n].Offset

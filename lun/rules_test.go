@@ -400,6 +400,11 @@ func TestDroppedWritesAreAdmittedUntilACleanStop(t *testing.T) {
 		l = g.open("a", Options{})
 		expect("after one more kill", l, true)
 
+		l.Abandon()
+		r.ok(g.open("a", Options{Maintenance: true}).Close(ctx))
+		l = g.open("a", Options{})
+		expect("after a command", l, true)
+
 		r.ok(l.Close(ctx))
 		l = g.open("a", Options{})
 		expect("after a clean stop", l, false)

@@ -44,8 +44,7 @@ type stage struct {
 	wantCaching, caching bool
 	cachingTerm          int
 
-	closing     bool
-	keepDropped bool // this owner serves no initiator, so its stop does not count as a clean one
+	closing bool
 }
 
 type stagedOp struct {

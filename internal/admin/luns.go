@@ -147,7 +147,7 @@ func (s *Service) checkUnowned(ctx context.Context, name string) error {
 	if err != nil || info.Owner == nil {
 		return err
 	}
-	disk, err := s.Pool.Open(ctx, name, lun.Options{})
+	disk, err := s.Pool.Open(ctx, name, lun.Options{Maintenance: true})
 	if err != nil {
 		return err
 	}

@@ -131,7 +131,7 @@ func (s *Service) withLUN(ctx context.Context, name string, work func(*lun.LUN) 
 		if disk := s.Host.Served(name); disk != nil {
 			return work(disk)
 		}
-		disk, err := s.Pool.Open(ctx, name, lun.Options{StallLimit: cleanUpLimit})
+		disk, err := s.Pool.Open(ctx, name, lun.Options{Maintenance: true, StallLimit: cleanUpLimit})
 		if err != nil {
 			return adviseOnOwner(err)
 		}

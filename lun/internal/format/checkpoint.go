@@ -2,16 +2,16 @@ package format
 
 import "github.com/hdfslun/hdfslun/chunkmap"
 
+// The sizes of a checkpoint's items.
 const (
-	// TableRowLen and IndexRowLen are the sizes of a checkpoint's rows.
 	TableRowLen = 8 + entryLen
 	IndexRowLen = 16
-	// SegmentRows is the most rows that one segment holds.
-	SegmentRows = 1024
-	// SegmentLen and LogLen are the sizes of the items of a checkpoint's contents.
-	SegmentLen = 20
-	LogLen     = 16
+	LogLen      = 16
+	segmentLen  = 20
 )
+
+// SegmentRows is the most rows that one segment holds.
+const SegmentRows = 1024
 
 // Segment describes a part of a checkpoint: up to SegmentRows rows, as twins. Segments lie one after another.
 type Segment struct {
@@ -99,7 +99,7 @@ func DecodeContents(p []byte) (Contents, error) {
 		c.Logs = append(c.Logs, log)
 	}
 	for _, segments := range []*[]Segment{&c.Table, &c.Index} {
-		for i := range d.count(SegmentLen) {
+		for i := range d.count(segmentLen) {
 			s := Segment{First: d.u64(), Rows: int(d.u32()), Digest: d.u64()}
 			if s.Rows > SegmentRows || s.First >= MaxBlocks || i > 0 && s.First <= (*segments)[i-1].First {
 				return c, ErrCorrupt
