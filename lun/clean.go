@@ -34,7 +34,7 @@ func (l *LUN) keepClean() {
 	for {
 		worked := false
 		err := c.cleaning.with(l.ctx, func() (err error) {
-			if worked, err = l.cleanForBudget(); err == nil && t.isDue(l) {
+			if worked, err = l.cleanForBudget(); (err == nil || errors.Is(err, errInterrupted)) && t.isDue(l) {
 				err = t.tidy(l)
 			}
 			return err
@@ -58,7 +58,8 @@ func (l *LUN) idle() bool {
 func (l *LUN) cleanForBudget() (worked bool, err error) {
 	c := &l.cleaner
 	var (
-		r          = round{proceed: l.awaitNeed}
+		began      = time.Now()
+		r          = round{proceed: func(ctx context.Context) error { return l.awaitNeed(ctx, began) }}
 		needed     bool
 		size       int64
 		indexBound bool
@@ -106,8 +107,9 @@ func (l *LUN) refreshBudget() {
 	}
 }
 
-// awaitNeed holds a round back until writers come near its limit: the later a merge, the more it absorbs.
-func (l *LUN) awaitNeed(ctx context.Context) error {
+// awaitNeed holds a round back until writers come near its limit: the later a merge, the more it absorbs. Under a
+// trickle of writes it ends the round after a while, so that tidying gets its turn.
+func (l *LUN) awaitNeed(ctx context.Context, began time.Time) error {
 	c := &l.cleaner
 	for {
 		var needed, pointless bool
@@ -115,7 +117,7 @@ func (l *LUN) awaitNeed(ctx context.Context) error {
 			used := l.logUsed()
 			needed = used > min(c.limit()-policy.Margin(c.budget), c.budget) || c.remaining <= 0 ||
 				c.usage.Index > c.limits.IndexCap(c.usage) // unmaps wait for the tidying that follows the round
-			pointless = l.pool.space.full.Load() || !needed && (l.idle() || used < policy.Start(c.budget)/2)
+			pointless = l.pool.space.full.Load() || !needed && (l.idle() || used < policy.Start(c.budget)/2 || time.Since(began) > tidyEvery)
 		})
 		switch {
 		case err != nil:

@@ -37,6 +37,29 @@ func TestUnmapsOfTheSameSizeEachFreeTheirSpace(t *testing.T) {
 	})
 }
 
+func TestTrickleOfWritesDoesNotHoldUpTheFreeingOfSpace(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const size, budget = 64 * mib, 16 * mib
+		r.tuning.logSize, r.tuning.checkpointEvery = mib, 4*mib
+		l := r.gateway().create(Spec{Size: size}, Options{LogSize: budget})
+		r.store(l, 0, size)
+		scatter := func() { r.store(l, chunk+r.rng.Int64N((size-chunk)/BlockSize)*BlockSize, BlockSize) }
+		for l.Stats().LogBytes < budget*77/100 { // a round has been planned, and is not needed yet
+			scatter()
+		}
+		r.ok(l.Unmap(ctx, 0, chunk-BlockSize))
+		for range 2 * tidyEvery / (idleTime * 9 / 10) {
+			scatter()
+			time.Sleep(idleTime * 9 / 10)
+		}
+		r.ok(l.inspect(func() {
+			if blocks := l.st.entry(0).Blocks; blocks != 1 {
+				r.Errorf("the unmapped chunk's file still has %d blocks", blocks)
+			}
+		}))
+	})
+}
+
 func TestFullStoreFreesWhatWasUnmappedOnceItsSnapshotGoes(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.servers.SetCapacity(4 * mib)
