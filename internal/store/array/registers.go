@@ -76,7 +76,7 @@ func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ er
 		return err
 	})
 	if err != nil {
-		return store.Record{Version: record.Version}, register.Describe("load", key, err)
+		return register.LoadFailure(key, record.Version, err)
 	}
 	return record, nil
 }
