@@ -19,7 +19,7 @@ func newBareRoot(disks *diskLayer) *bareRoot {
 	return &bareRoot{RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, mounted: time.Now()}
 }
 
-func (*bareRoot) start(int)                  {}
+func (*bareRoot) start(int, bool)            {}
 func (*bareRoot) stop(context.Context) error { return nil }
 
 func (r *bareRoot) GetAttr(_ <-chan struct{}, _ *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {

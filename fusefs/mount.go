@@ -38,8 +38,8 @@ type FS struct {
 // namespace is what the mount shows beside the disks.
 type namespace interface {
 	fuse.RawFileSystem
-	// start is told how the kernel numbers the mount.
-	start(mountID int)
+	// start is told how the kernel numbers the mount, and whether it does the reading ahead.
+	start(mountID int, kernelReadsAhead bool)
 	// stop stores what is still open and refuses further changes.
 	stop(ctx context.Context) error
 }
@@ -63,11 +63,11 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 		return nil, fmt.Errorf("mount %s: %s (it takes /dev/fuse, the package fuse3, and write permission on the "+
 			"directory; allow_other takes root, or user_allow_other in /etc/fuse.conf)", dir, strings.TrimSpace(err.Error()))
 	}
+	wide := false
 	if entry := mountAt(dir); entry != nil {
-		f.id = entry.ID
-		widenReadAhead(entry)
+		f.id, wide = entry.ID, widenReadAhead(entry)
 	}
-	f.below.start(f.id)
+	f.below.start(f.id, wide && opt.ReadAhead == 0 && !opt.DirectIO)
 	go func() {
 		f.server.Serve()
 		close(f.done)

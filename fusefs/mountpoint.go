@@ -74,9 +74,9 @@ func detach(dir string) error {
 	return nil
 }
 
-// widenReadAhead lets the kernel fill its page cache by whole requests, not by 128 KiB. Only root may; for
-// other users the mount is merely slower.
-func widenReadAhead(m *mountinfo.Info) {
+// widenReadAhead lets the kernel fill its page cache by several whole requests at once, not by 128 KiB. It reports
+// whether it could: only root may.
+func widenReadAhead(m *mountinfo.Info) bool {
 	setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", m.Major, m.Minor)
-	_ = os.WriteFile(setting, []byte(strconv.Itoa(maxRequest>>10)), 0)
+	return os.WriteFile(setting, []byte(strconv.Itoa(4*maxRequest>>10)), 0) == nil
 }

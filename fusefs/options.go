@@ -37,7 +37,8 @@ type Options struct {
 
 	// EntryTimeout and AttrTimeout say how long names and attributes are cached: a minute if zero, never if negative.
 	EntryTimeout, AttrTimeout time.Duration
-	// ReadAhead is how many bytes are fetched ahead of a sequential reader: 10 MiB if zero, none if negative.
+	// ReadAhead is how many bytes are fetched ahead of a sequential reader: none if negative. With zero it is
+	// up to 8 MiB by the kernel where the mount may arrange that, and else 10 MiB.
 	ReadAhead int64
 	// DirectIO bypasses the kernel's page cache, at the price of shared memory maps.
 	DirectIO bool

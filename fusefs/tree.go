@@ -100,7 +100,12 @@ func newTree(ctx context.Context, opt Options, disks *diskLayer) (*tree, error) 
 }
 
 func (t *tree) Init(server *fuse.Server) { t.server = server }
-func (t *tree) start(mountID int)        { t.mountID = mountID }
+
+func (t *tree) start(mountID int, kernelReadsAhead bool) {
+	if t.mountID = mountID; kernelReadsAhead { // a second read-ahead would only pass the data through more memory
+		t.opt.ReadAhead = 0
+	}
+}
 
 func (t *tree) stop(ctx context.Context) error {
 	defer t.cancel()

@@ -98,11 +98,7 @@ func (m *machine) burn() {
 }
 
 // writeBack is the kernel's writing of dirty pages.
-func (m *machine) writeBack() {
-	for id, mem := range m.rings {
-		m.onDisk[id] = append(m.onDisk[id][:0], mem...)
-	}
-}
+func (m *machine) writeBack(id format.ID) { m.onDisk[id] = append(m.onDisk[id][:0], m.rings[id]...) }
 
 // powerCut keeps some of the pages that were dirty, and restarts the kernel.
 func (m *machine) powerCut() {

@@ -171,11 +171,10 @@ func TestHalfARingDoesNotUndoAChunkFile(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.gateway()
 		l := g.create(Spec{Size: mib}, Options{})
-		r.write(l, 0, BlockSize)
-		r.write(l, 4*chunk, 2*BlockSize) // a stream that never fills its chunk, and holds up the log
-		r.write(l, 4*chunk+2*BlockSize, BlockSize)
-		r.write(l, BlockSize, BlockSize)
-		want := r.write(l, 0, chunk)
+		r.write(l, 0, chunk/2)
+		r.write(l, 4*chunk, chunk/2) // a stream that never fills its chunk, and holds up the log
+		r.write(l, 0, chunk/2)
+		want := append(r.write(l, 0, chunk/2), r.write(l, chunk/2, chunk/2)...)
 		synctest.Wait()
 		if m := l.st.marks; m.Highest <= m.Complete {
 			r.Fatalf("the chunk file is not ahead of the log: %+v", m)

@@ -275,7 +275,7 @@ func (s *sim) work(d *simDisk, l *LUN) {
 				s.servers.PowerCut()
 			}
 		case n < 96:
-			s.g.machine.writeBack()
+			_ = l.inspect(func() { s.g.machine.writeBack(l.st.ID()) })
 		case n < 97:
 			s.note("compact")
 			s.tolerate(l.Compact(s.brief()))

@@ -101,7 +101,8 @@ func (m *mount) run(ctx context.Context, limit time.Duration, f func() error) er
 
 // ask runs f on the path of a name. It believes that something is missing only after refreshing what the kernel has
 // cached of the directories above it, and only if the root is still there.
-func ask[T any](ctx context.Context, m *mount, action, name string, f func(path string) (T, error), discard func(T)) (none T, _ error) {
+func ask[T any](ctx context.Context, m *mount, action, name string, f func(path string) (T, error), discard func(T)) (T, error) {
+	var none T // not a named result: a hung call may read it after this has returned
 	if name != "" && !fs.ValidPath(name) {
 		return none, m.describe(action, name, fs.ErrInvalid)
 	}
