@@ -141,12 +141,21 @@ func (l *LUN) applyRecords() {
 		} else {
 			next.log.synced = b.record.Header().End()
 		}
+		l.rouseWriter()
 		l.mu.Unlock()
-		c.wake.ring()
 
 		if !failed && (!checked && l.checkOwnership() != nil || l.applyBatch(next.log, b) != nil) {
 			return
 		}
+	}
+}
+
+// rouseWriter wakes writeRecords if a record's progress may have let it go on. The caller holds the LUN's lock.
+func (l *LUN) rouseWriter() {
+	c, s := &l.commits, &l.stage
+	if s.cursor < len(s.ops) || c.sent < len(c.flying) || len(c.chores)+len(c.cuts) > 0 || c.failure != nil ||
+		s.closing || s.wantCaching != s.caching {
+		c.wake.ring()
 	}
 }
 
@@ -182,6 +191,7 @@ func (l *LUN) applyBatch(log *openLog, b *batch) error {
 			}
 			c.flying, c.sent = slices.Delete(c.flying, 0, 1), c.sent-1
 			l.stateChanged()
+			l.rouseWriter()
 		})
 		if stopped != nil {
 			return stopped
@@ -197,7 +207,6 @@ func (l *LUN) applyBatch(log *openLog, b *batch) error {
 		close(chore.done)
 	}
 	l.link.settle(&c.trouble)
-	c.wake.ring()
 	return nil
 }
 

@@ -194,7 +194,7 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 		g.ripe, s.ripe = true, append(s.ripe, g)
 		l.startRipe()
 	}
-	if len(s.ops)-s.cursor == 1 || l.batchDue(now) {
+	if l.batchDue(now) {
 		l.commits.wake.ring()
 	}
 }
