@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"sync"
 	"syscall"
 	"time"
 
@@ -22,9 +23,10 @@ const (
 
 // tree is a store.Tree in an HDFS directory.
 type tree struct {
-	client *Client
-	root   string
-	cache  *fileCache
+	locating sync.Map // by name, a channel that closes when the file has been located
+	client   *Client
+	root     string
+	cache    *fileCache
 }
 
 var _ store.Tree = (*tree)(nil)
@@ -114,7 +116,34 @@ func (t *tree) withFile(op, name string, do func(*file) error) error {
 }
 
 func (t *tree) ReadAt(ctx context.Context, name string, p []byte, off int64, good func([]byte) bool) error {
+	if _, cached := t.cache.get(name); !cached {
+		if err := t.locateOnce(ctx, name); err != nil {
+			return err
+		}
+	}
 	return t.withFile("read", name, func(f *file) error { return t.client.read(ctx, f, p, off, good) })
+}
+
+// locateOnce has the readers that reach a file together, as sequential ones do, share one call to the NameNode.
+// Only the one that made it gets its error: the others ask for themselves.
+func (t *tree) locateOnce(ctx context.Context, name string) error {
+	located := make(chan struct{})
+	if other, busy := t.locating.LoadOrStore(name, located); busy {
+		select {
+		case <-other.(chan struct{}):
+		case <-ctx.Done():
+		}
+		return nil
+	}
+	defer close(located)
+	defer t.locating.Delete(name)
+	return t.withFile("read", name, func(f *file) error {
+		l, err := t.client.locate(ctx, f)
+		if err == nil && !l.open {
+			f.reached(l.size())
+		}
+		return err
+	})
 }
 
 func (t *tree) Length(ctx context.Context, name string) (length int64, err error) {

@@ -170,7 +170,7 @@ func (r *recovery) recover(ctx context.Context, o *owner, notBefore time.Time, w
 func (r *recovery) newLUN(o *owner) *LUN {
 	t := r.pool.tuning
 	l := r.pool.newLUN(r.link, r.state, o, describe(r.entry, o.head()), r.opt)
-	l.stage = stage{ring: r.ring, blocks: map[uint64]stagedBlock{}, open: map[uint64]*group{}, cachingTerm: 1}
+	l.stage = stage{ring: r.ring, blocks: stagedBlocks{}, open: map[uint64]*group{}, cachingTerm: 1}
 	l.commits.wake, l.commits.syncs = newBell(), make(chan pendingSync, 2*maxSyncs)
 	l.cleaner.wake, l.cleaner.cleaning = newBell(), make(turn, 1)
 	l.cleaner.limits = policy.Limits{Log: max(r.opt.LogSize, 0), Usual: t.usualBudget, Least: t.leastBudget}

@@ -130,7 +130,7 @@ func (l *LUN) Extent(ctx context.Context, off, limit int64) (length int64, mappe
 	r := blockRange{uint64(off) / BlockSize, blocksIn(off + limit)}
 	var v *view
 	err = l.inspect(func() {
-		if next := l.stage.nextStaged(blockRange{r.from, l.st.nextStored(r.from, r.to)}); next > r.from {
+		if next := l.stage.blocks.next(blockRange{r.from, l.st.nextStored(r.from, r.to)}); next > r.from {
 			r.to = next
 		} else {
 			v = l.capture(r.from, min(r.to-r.from, maxLook), true)

@@ -23,8 +23,8 @@ type stage struct {
 	// them; ops[committed:cursor] are in records on their way; and the rest wait.
 	ops               []stagedOp
 	committed, cursor int
-	blocks            map[uint64]stagedBlock // the newest uncommitted copy of each block
-	zeros             []ring.Entry           // the uncommitted unmaps
+	blocks            stagedBlocks
+	zeros             []ring.Entry // the uncommitted unmaps
 
 	open     map[uint64]*group // by chunk
 	stream   *group            // the last to be written in sequence
@@ -60,11 +60,6 @@ func (op *stagedOp) size() int64 {
 		return 0
 	}
 	return int64(op.Count) * BlockSize
-}
-
-type stagedBlock struct {
-	seq uint64
-	at  int // in the ring
 }
 
 type blockRange struct{ from, to uint64 }
@@ -113,27 +108,6 @@ func (s *stage) passed() uint64 {
 	return s.seq
 }
 
-// touches reports whether any block of r is staged with data.
-func (s *stage) touches(r blockRange) bool { return s.nextStaged(r) < r.to }
-
-// nextStaged returns the first block of r that is staged with data, or its end.
-func (s *stage) nextStaged(r blockRange) uint64 {
-	if r.to-r.from <= uint64(len(s.blocks)) {
-		for block := r.from; block < r.to; block++ {
-			if _, ok := s.blocks[block]; ok {
-				return block
-			}
-		}
-		return r.to
-	}
-	for block := range s.blocks {
-		if r.from <= block && block < r.to {
-			r.to = block
-		}
-	}
-	return r.to
-}
-
 // direct reports whether writes can go straight to chunk files.
 func (l *LUN) direct() bool {
 	return l.opt.LogSize == NoLog || l.st.ChunkSize >= l.pool.tuning.leastDirect && l.st.ChunkSize <= l.ringSize()/2
@@ -165,12 +139,12 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 		s.zeros = append(s.zeros, e)
 	} else {
 		passed := s.passed()
-		for i := range e.Count {
-			if s.blocks[e.First+i].seq <= passed {
+		s.blocks.edit(rangeOf(e), func(block uint64, b *stagedBlock) {
+			if b.seq <= passed {
 				op.fresh++
 			}
-			s.blocks[e.First+i] = stagedBlock{e.Seq, e.At + int(i)*BlockSize}
-		}
+			*b = stagedBlock{e.Seq, e.At + int(block-e.First)*BlockSize}
+		})
 	}
 	s.seq, s.lastUsed = e.Seq, now
 	s.total += op.size()
@@ -278,11 +252,11 @@ func (s *stage) commit(seq uint64) {
 		if op.group == nil { // an upload has accounted for the others
 			s.forLog -= op.size()
 		}
-		for block := op.First; block < op.First+op.Count; block++ {
-			if s.blocks[block].seq == op.Seq {
-				delete(s.blocks, block)
+		s.blocks.edit(rangeOf(op.Entry), func(_ uint64, b *stagedBlock) {
+			if b.seq == op.Seq {
+				*b = stagedBlock{}
 			}
-		}
+		})
 	}
 	s.release()
 }

@@ -56,7 +56,7 @@ type locator struct {
 func (c *locator) find(block uint64) (_ source, seq uint64) {
 	st := c.l.st
 	if c.staged {
-		newest := c.l.stage.blocks[block]
+		newest := c.l.stage.blocks.get(block)
 		for _, z := range slices.Backward(c.l.stage.zeros) {
 			if z.Seq < newest.seq {
 				break

@@ -244,7 +244,7 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 func (l *LUN) neverWritten(r blockRange) bool {
 	epoch := l.owner.epoch
 	noOldRing := epoch == l.st.marks.Writer || epoch == l.st.Lineage.Self().From || r.from >= blocksIn(l.Size())
-	return noOldRing && l.st.nextStored(r.from, r.to) == r.to && !l.stage.touches(r)
+	return noOldRing && l.st.nextStored(r.from, r.to) == r.to && l.stage.blocks.next(r) == r.to
 }
 
 func (l *LUN) refusal(w *write) error {

@@ -29,6 +29,7 @@ type bench struct {
 	client          *hdfs.Client
 	root            string // the run's directory in HDFS
 	names           int
+	warming         bool // the round under way is short, and does not count
 	rows            []*report.Row
 }
 
@@ -163,6 +164,8 @@ func (b *bench) loads(ctx context.Context, urls string, all ...load) error {
 func (b *bench) seconds(full float64) float64 {
 	if b.Tiny {
 		return min(full, 0.2)
+	} else if b.warming {
+		return min(full, 2)
 	}
 	return full
 }

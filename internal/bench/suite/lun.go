@@ -77,15 +77,18 @@ func runLUN(ctx context.Context, b *bench) error {
 	}
 	p := &peers{bench: b, java: &java{bench: b}}
 	defer p.java.close()
-	// This first write and read also warm the DataNode's JVM, which would otherwise slow whoever goes first.
 	p.rawDir = b.newPath("raw")
-	for _, move := range []raw.Move{raw.Write, raw.Read} {
-		if _, err := raw.Rate(ctx, b.url, p.rawDir, int64(b.span), move); err != nil {
-			return err
-		}
+	if _, err := raw.Rate(ctx, b.url, p.rawDir, int64(b.span), raw.Write); err != nil {
+		return err
 	}
 	measure := func(tgt string) error {
 		p.tgt = tgt
+		if b.warming = !b.Tiny; b.warming { // or the cluster's JVMs would be compiling through the first round
+			err := p.round(ctx, -1, rows)
+			if b.warming = false; err != nil {
+				return err
+			}
+		}
 		return b.rounds(func(round int) error { return p.round(ctx, round, rows) })
 	}
 	if slices.ContainsFunc(rows, func(row *lunRow) bool { return row.Peer == "tgt" }) {
@@ -107,7 +110,7 @@ func (p *peers) round(ctx context.Context, round int, rows []*lunRow) error {
 		shared := slices.DeleteFunc(slices.Clone(rows), func(row *lunRow) bool { return row.flags != nil })
 		return errors.Join(p.onNewLUN(ctx, round, shared, ours), p.onNewLUN(ctx, round, rows[len(shared):], ours))
 	})
-	if err != nil {
+	if err != nil || p.warming {
 		return err
 	}
 	for _, row := range rows {

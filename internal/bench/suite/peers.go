@@ -126,7 +126,7 @@ func (j *java) rate(ctx context.Context, operation, path string, seconds float64
 		}
 	}
 	warmUp := 0.5
-	if !slices.Contains(j.warm, operation) {
+	if !j.warming && !slices.Contains(j.warm, operation) {
 		warmUp, j.warm = 10, append(j.warm, operation)
 	}
 	if _, err := fmt.Fprintln(j.ask, operation, path, j.seconds(warmUp), j.seconds(seconds)); err != nil {
