@@ -73,8 +73,8 @@ func (w *window) records(ctx context.Context, off int64) (records []format.Recor
 			return records, off, err
 		}
 		// Among small records one read of everything is cheaper than a read for each; among large ones it is not.
-		if ahead = peekWindow; h.End()-off < 64<<10 {
-			ahead = bulkWindow / 4
+		if ahead = peekWindow; h.End()-off < bulkWindow/2 {
+			ahead = 2 * bulkWindow
 		}
 		records, off = append(records, record), h.End()
 	}

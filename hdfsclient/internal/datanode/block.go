@@ -63,7 +63,13 @@ const sumSize = 4
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// usualChunk is the checksum unit of nearly every cluster.
+const usualChunk = 512
+
 func appendSums(b, data []byte, chunk int, table *crc32.Table) []byte {
+	if chunk == usualChunk && table == castagnoli {
+		b, data = appendSumsByFours(b, data)
+	}
 	for len(data) > 0 {
 		n := min(chunk, len(data))
 		b = binary.BigEndian.AppendUint32(b, crc32.Checksum(data[:n], table))
