@@ -84,7 +84,7 @@ func runLUN(ctx context.Context, b *bench) error {
 	measure := func(tgt string) error {
 		p.tgt = tgt
 		if b.warming = !b.Tiny; b.warming { // or the cluster's JVMs would be compiling through the first round
-			err := p.round(ctx, -1, rows)
+			err := p.round(ctx, 0, rows)
 			if b.warming = false; err != nil {
 				return err
 			}
