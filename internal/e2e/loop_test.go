@@ -125,6 +125,7 @@ func TestKillsUnderExt4(t *testing.T) {
 		must(t, unix.Mount(device, mounted, "ext4", 0, ""))
 		work.runUntil(t, func() {
 			time.Sleep(time.Duration(random.IntN(500)) * time.Millisecond)
+			work.killing.Store(true)
 			g.kill()
 		})
 		eventually(t, "ext4 lets go", func() bool { return unix.Unmount(mounted, 0) == nil })
@@ -143,8 +144,9 @@ func TestKillsUnderExt4(t *testing.T) {
 
 // fileWork replaces files the careful way: write, fsync, rename, fsync of the directory.
 type fileWork struct {
-	dir    string
-	synced atomic.Int64
+	dir     string
+	synced  atomic.Int64
+	killing atomic.Bool
 	// For each worker's files, the newest version that was begun, and that is known to be durable.
 	begun, durable [4][16]int
 }
@@ -162,6 +164,7 @@ func (w *fileWork) runUntil(t *testing.T, crash func()) {
 	var workers sync.WaitGroup
 	var failed atomic.Pointer[error]
 	goal := w.synced.Load() + 20
+	w.killing.Store(false)
 	for worker := range w.begun {
 		workers.Go(func() {
 			for slot := 0; ; slot = (slot + 1) % len(w.begun[worker]) {
@@ -196,6 +199,11 @@ func (w *fileWork) replace(worker, slot int) error {
 	}
 	if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
 		return err
+	}
+	// Once its disk has failed, ext4 may answer a directory's fsync with success: the commit that had the rename is
+	// over, and none is left to wait for. So only an answer from before the kill is a promise.
+	if w.killing.Load() {
+		return nil
 	}
 	w.durable[worker][slot] = version
 	w.synced.Add(1)
