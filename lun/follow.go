@@ -38,13 +38,9 @@ func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower,
 		return nil, err
 	}
 	f := &Follower{recovery: r, stopped: make(chan struct{}), working: make(turn, 1)}
-	for try := 0; ; try++ { // a busy owner may delete a checkpoint or a log just before it is read
-		if err = f.catchUp(ctx); err == nil {
-			break
-		} else if !errors.Is(err, ErrDamaged) || try == 4 {
-			r.close()
-			return nil, fmt.Errorf("following LUN %q: %w", name, err)
-		}
+	if err := f.insist(ctx); err != nil {
+		r.close()
+		return nil, fmt.Errorf("following LUN %q: %w", name, err)
 	}
 	ctx, f.stop = context.WithCancel(context.Background())
 	go f.run(ctx)
@@ -55,11 +51,21 @@ func (f *Follower) run(ctx context.Context) {
 	defer close(f.stopped)
 	for pause := followEvery; sleep(ctx, pause) == nil; {
 		pause = followEvery
-		if err := f.working.with(ctx, func() error { return f.catchUp(ctx) }); err != nil && ctx.Err() == nil {
+		if err := f.working.with(ctx, func() error { return f.insist(ctx) }); err != nil && ctx.Err() == nil {
 			f.recovery.link.log.Warn("the standby cannot follow the log", "error", err)
 			pause = maxPause
 		}
 	}
+}
+
+// insist catches up, though a busy owner may delete a checkpoint or a log just before it is read.
+func (f *Follower) insist(ctx context.Context) (err error) {
+	for range 5 {
+		if err = f.catchUp(ctx); !errors.Is(err, ErrDamaged) {
+			break
+		}
+	}
+	return err
 }
 
 // look reads the head.
