@@ -267,10 +267,12 @@ func (l *LUN) Resize(ctx context.Context, size int64) error {
 			}
 			return l.flush(ctx)
 		}
-		if size > old { // a crash while shrinking may have left data there
-			if err := discard(); err != nil {
-				return err
-			}
+		prepare := func() error { return l.flush(ctx) } // shrinking voids what an earlier owner staged
+		if size > old {
+			prepare = discard // a crash while shrinking may have left data there
+		}
+		if err := prepare(); err != nil {
+			return err
 		}
 		err := l.owner.change(ctx, func(h *format.Head) {
 			if h.Root.Size = size; size < old {

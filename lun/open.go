@@ -240,6 +240,10 @@ func (r *recovery) usableRing(head *format.Head, marks format.Marks, boot, epoch
 	if found.Epoch == 0 || found.Epoch < max(marks.Writer, head.Rewritten) || found.Epoch >= epoch || len(found.Entries) > 0 && last < marks.Highest {
 		return nil, false
 	}
+	// After a power cut the ring's first page can be newer than its entries, whose numbers tell their own epoch.
+	if len(found.Entries) > 0 && format.Number(found.Entries[0].Seq).Epoch() < head.Rewritten {
+		return nil, false
+	}
 	return found.Entries, found.Whole
 }
 

@@ -135,6 +135,23 @@ func TestRollbackKeepsLaterSnapshotsAndVoidsStagedWrites(t *testing.T) {
 	})
 }
 
+func TestPowerCutDoesNotBringBackWritesThatWereRolledBack(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: mib}, Options{})
+		want := r.write(l, 0, BlockSize)
+		r.snapshot(l, "s")
+		r.write(l, 0, BlockSize)
+		g = g.restart()
+		mem := g.machine.rings[l.st.ID()]
+		old := bytes.Clone(mem)
+		r.ok(g.Rollback(ctx, "a", "s"))
+		copy(mem[BlockSize:], old[BlockSize:]) // only the ring's first page reached the disk
+		g.machine.boots++
+		r.expect(g.restart().open("a", Options{}), 0, want)
+	})
+}
+
 func TestWhatShrinkingCutOffNeverComesBack(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.gateway()
