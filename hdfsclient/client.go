@@ -238,9 +238,6 @@ func (c *Client) Root() string { return c.settings.Root }
 // User returns the short name by which HDFS knows this client.
 func (c *Client) User() string { return c.user }
 
-// Config returns what Dial resolved.
-func (c *Client) Config() Config { return c.settings.Config }
-
 // Calls counts NameNode calls. Mutating ones are those that the NameNode journals.
 type Calls struct{ Total, Mutating uint64 }
 

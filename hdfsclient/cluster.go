@@ -15,12 +15,10 @@ import (
 
 // Defaults is how the cluster and this client are set.
 type Defaults struct {
-	BlockSize     int64
-	Replication   int // of this client's new files
-	MinReplicas   int // of this client's syncs
-	TrashInterval time.Duration
-	KeyProvider   string
-	SafeMode      bool
+	BlockSize   int64
+	Replication int // of this client's new files
+	MinReplicas int // of this client's syncs
+	SafeMode    bool
 }
 
 // Defaults asks the NameNode.
@@ -29,17 +27,14 @@ func (c *Client) Defaults(ctx context.Context) (Defaults, error) {
 	if err := c.ask(ctx, "setSafeMode", &wire.Number{Value: wire.SafeModeGet}, &safe); err != nil {
 		return Defaults{}, fmt.Errorf("ask for safe mode: %w", err)
 	}
-	return Defaults{
-		BlockSize: c.defaults.BlockSize, Replication: c.opt.Replication, MinReplicas: c.opt.MinReplicas,
-		TrashInterval: time.Duration(c.defaults.TrashMinutes) * time.Minute, KeyProvider: c.defaults.KeyProvider, SafeMode: safe.OK,
-	}, nil
+	return Defaults{BlockSize: c.defaults.BlockSize, Replication: c.opt.Replication, MinReplicas: c.opt.MinReplicas, SafeMode: safe.OK}, nil
 }
 
 // DataNode is a DataNode as the NameNode last heard of it.
 type DataNode struct {
-	Addr, Host          string // Addr is what this client dials
-	Live                bool
-	Capacity, Remaining int64
+	Addr      string // what this client dials
+	Live      bool
+	Remaining int64 // free bytes
 
 	node *datanode.Node
 }
@@ -54,7 +49,7 @@ func (c *Client) DataNodes(ctx context.Context) ([]DataNode, error) {
 		}
 		for _, info := range report {
 			n := c.datanodes.Node(info)
-			nodes = append(nodes, DataNode{n.Addr, info.ID.Host, kind == wire.ReportLive, info.Capacity, info.Remaining, n})
+			nodes = append(nodes, DataNode{Addr: n.Addr, Live: kind == wire.ReportLive, Remaining: info.Remaining, node: n})
 		}
 	}
 	return nodes, nil

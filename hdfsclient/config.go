@@ -78,12 +78,11 @@ func (o *Options) userName() (string, error) {
 
 // Config is what was resolved from the URL, the options and Hadoop's files.
 type Config struct {
-	Dir            string   // where the files were found; "" if nowhere
-	NameNodes      []string // host:port
-	Root           string   // the URL's path
-	Kerberos       bool
-	RPCProtection  string // the least that is accepted: authentication, integrity or privacy; "" without Kerberos
-	DataProtection string // the same for data transfer; "" for none
+	Dir           string   // where the files were found; "" if nowhere
+	NameNodes     []string // host:port
+	Root          string   // the URL's path
+	Kerberos      bool
+	RPCProtection string // the least that is accepted: authentication, integrity or privacy; "" without Kerberos
 }
 
 // settings is Config with the details that only this package needs.
@@ -124,13 +123,14 @@ func resolve(location string, opt Options) (s settings, err error) {
 		return s, err
 	}
 	err = errors.Join(
-		s.protection("hadoop.rpc.protection", &s.rpc, &s.RPCProtection, sasl.Authentication),
-		s.protection("dfs.data.transfer.protection", &s.data, &s.DataProtection, sasl.None),
+		s.protection("hadoop.rpc.protection", &s.rpc, sasl.Authentication),
+		s.protection("dfs.data.transfer.protection", &s.data, sasl.None),
 		s.number("dfs.replication", &s.replication),
 		s.number("dfs.namenode.lease-hard-limit-sec", &s.leaseSeconds),
 		s.number("dfs.client.socket-timeout", &s.socketMillis),
 		s.number("dfs.blocksize", &s.blockSize),
 		s.number("dfs.namenode.fs-limits.min-block-size", &s.minBlockSize))
+	s.RPCProtection = s.rpc.String()
 	return s, err
 }
 
@@ -184,7 +184,7 @@ func (s *settings) nameNodes(host string) ([]string, error) {
 }
 
 // protection reads a level. Hadoop ignores these keys without Kerberos.
-func (s *settings) protection(key string, level *sasl.Protection, name *string, least sasl.Protection) error {
+func (s *settings) protection(key string, level *sasl.Protection, least sasl.Protection) error {
 	if !s.Kerberos {
 		return nil
 	}
@@ -193,7 +193,6 @@ func (s *settings) protection(key string, level *sasl.Protection, name *string, 
 		return fmt.Errorf("%s in %s: %w", key, s.Dir, err)
 	}
 	*level = max(set, least)
-	*name = level.String()
 	return nil
 }
 

@@ -49,7 +49,7 @@ func TestSettingsResolve(t *testing.T) {
 	s, err := resolve("hdfs://host", Options{ConfDir: confDir(t, "hadoop.security.authentication=Kerberos",
 		"dfs.data.transfer.protection=privacy, Integrity", "dfs.blocksize=256M")})
 	must(t, err)
-	wantEqual(t, "the settings", fmt.Sprint(s.Kerberos, " ", s.RPCProtection, " ", s.DataProtection, " ", s.blockSize/mib), "true authentication integrity 256")
+	wantEqual(t, "the settings", fmt.Sprint(s.Kerberos, " ", s.RPCProtection, " ", s.data, " ", s.blockSize/mib), "true authentication integrity 256")
 
 	for words, opt := range map[string]Options{
 		"dfs.replication in":       {ConfDir: confDir(t, "dfs.replication=three")},

@@ -29,7 +29,7 @@ func TestErasureCoding(t *testing.T) {
 	}
 
 	put(t, c, d+"/rs/ours", data[:mib+1])
-	must(t, putFile(ctx, c.Tree(d), "rs/chunk", data))
+	must(t, putFile(ctx, c.treeAt(d), "rs/chunk", data))
 	info, err := c.Stat(ctx, d+"/rs/ours")
 	if err != nil || info.ErasureCoded || info.Replication != 3 {
 		t.Fatalf("a new file is %+v, %v", info, err)
@@ -52,7 +52,7 @@ func TestErasureCoding(t *testing.T) {
 	cluster.Kill(t, living[0])
 	wantContent(t, c, d+"/rs/f", data)
 	wantRandomRanges(t, c, d+"/rs/f", data)
-	storetest.WantFile(t, c.Tree(d), "rs/chunk", data)
+	storetest.WantFile(t, c.treeAt(d), "rs/chunk", data)
 
 	cluster.Kill(t, living[1])
 	if _, err = get(ctx, dial(t, cluster, Options{Timeout: 3 * time.Second}), d+"/rs/f"); err == nil || !strings.Contains(err.Error(), "erasure coding") {

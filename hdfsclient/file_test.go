@@ -67,11 +67,11 @@ func TestRandomWritesFlushesAndAppendsReadBack(t *testing.T) {
 func TestRandomWritesAndSyncsOfTheStoreReadBack(t *testing.T) {
 	c, d := shared(t)
 	ctx, rng := t.Context(), testseed.Rand(t)
-	peer, err := hdfs.NewClient(hdfs.ClientOptions{Addresses: c.Config().NameNodes, User: c.User()})
+	peer, err := hdfs.NewClient(hdfs.ClientOptions{Addresses: c.settings.NameNodes, User: c.User()})
 	must(t, err)
 	defer peer.Close()
 	for _, maxSize := range []int64{64 * mib, 2*mib + 1} { // the second is exceeded, and takes several blocks
-		tree, name := c.Tree(d), fmt.Sprint(maxSize)
+		tree, name := c.treeAt(d), fmt.Sprint(maxSize)
 		w, err := tree.Create(ctx, name, store.CreateOptions{MaxSize: maxSize})
 		must(t, err)
 		var model []byte
@@ -188,7 +188,7 @@ func TestAWriterThatLostItsLeaseAcknowledgesNothing(t *testing.T) {
 
 func TestTheHotPathsSpareTheNameNode(t *testing.T) {
 	c, d := shared(t)
-	ctx, tree, data, p := t.Context(), c.Tree(d), pattern(1, 4096), make([]byte, 4096)
+	ctx, tree, data, p := t.Context(), c.treeAt(d), pattern(1, 4096), make([]byte, 4096)
 	log, err := tree.Create(ctx, "log", store.CreateOptions{MaxSize: 16 * mib})
 	must(t, err)
 	must(t, errors.Join(log.Write(ctx, data), log.Sync(ctx)(ctx)))
@@ -200,7 +200,7 @@ func TestTheHotPathsSpareTheNameNode(t *testing.T) {
 	wantEqual(t, "the calls after more syncs and reads", c.Calls().Total, 4)
 	must(t, log.Close(ctx))
 
-	cold, before := c.Tree(d), c.Calls()
+	cold, before := c.treeAt(d), c.Calls()
 	for range 20 {
 		must(t, errors.Join(tree.ReadAt(ctx, "log", p, 7, nil), cold.ReadAt(ctx, "log", p, 7, nil)))
 	}
@@ -213,7 +213,7 @@ func TestQuotasBoundTheSpaceAndFillTheStore(t *testing.T) {
 	ctx, data := t.Context(), pattern(1, 2*mib)
 	must(t, c.MkdirAll(ctx, d+"/a/root", 0o755))
 	cluster.SetQuota(t, d, 9*mib)
-	tree := c.Tree(d + "/a/root")
+	tree := c.treeAt(d + "/a/root")
 	for i := range 4 { // an open file is charged for MaxSize, not for the cluster's block of 128 MiB
 		must(t, putFile(ctx, tree, fmt.Sprint(i), data))
 	}
@@ -236,11 +236,11 @@ func TestAReplicaThatMayBeOnADeadNodeIsNotCalledDamaged(t *testing.T) {
 	ctx, p, reject := t.Context(), make([]byte, 1), func([]byte) bool { return false }
 	bob, err := c.As("bob", 1001)
 	must(t, err)
-	must(t, putFile(ctx, bob.Tree(d), "f", p))
-	want(t, bob.Tree(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged)
+	must(t, putFile(ctx, bob.treeAt(d), "f", p))
+	want(t, bob.treeAt(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged)
 	must(t, c.SetReplication(ctx, d+"/f", 2))
-	wantUnwell(t, bob.Tree(d).ReadAt(ctx, "f", p, 0, reject))
-	want(t, c.Tree(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged) // the superuser sees that no node is dead
+	wantUnwell(t, bob.treeAt(d).ReadAt(ctx, "f", p, 0, reject))
+	want(t, c.treeAt(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged) // the superuser sees that no node is dead
 }
 
 func TestFullDisksAreToldFromMissingDataNodes(t *testing.T) {
@@ -255,9 +255,9 @@ func TestFullDisksAreToldFromMissingDataNodes(t *testing.T) {
 	}
 
 	needy := dial(t, hdfstest.Shared(t), Options{Replication: 3, DataNodeTimeout: quickTimeout})
-	err = putFile(ctx, needy.Tree(d), "f", []byte("x"))
+	err = putFile(ctx, needy.treeAt(d), "f", []byte("x"))
 	if wantUnwell(t, err); !strings.Contains(err.Error(), "the minimum is 2") {
 		t.Fatalf("the error does not name the minimum: %v", err)
 	}
-	must(t, putFile(ctx, dial(t, hdfstest.Shared(t), Options{Replication: 3, MinReplicas: 1}).Tree(d), "g", []byte("x")))
+	must(t, putFile(ctx, dial(t, hdfstest.Shared(t), Options{Replication: 3, MinReplicas: 1}).treeAt(d), "g", []byte("x")))
 }

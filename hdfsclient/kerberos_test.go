@@ -35,7 +35,7 @@ func exercise(t *testing.T, c *Client, d string) {
 	must(t, w.Close(ctx))
 	wantEqual(t, "the owner", w.Info().Owner, c.User())
 
-	tree := c.Tree(d)
+	tree := c.treeAt(d)
 	openLog(t, tree, c.User()+".log", data)
 	storetest.WantFile(t, tree, c.User()+".log", data)
 	for i := range 5 { // an answer of several tokens
@@ -81,7 +81,7 @@ func TestCredentialsAndLeases(t *testing.T) {
 		"dfs.namenode.lease-hard-limit-sec=8", "dfs.namenode.lease-recheck-interval-ms=200", "dfs.client.socket-timeout=8000",
 	}})
 	ctx := t.Context()
-	idle, _ := openLog(t, dial(t, cluster, Options{DataNodeTimeout: time.Minute}).Tree(d), "idle", []byte("x"))
+	idle, _ := openLog(t, dial(t, cluster, Options{DataNodeTimeout: time.Minute}).treeAt(d), "idle", []byte("x"))
 
 	t.Run("FromAKeytabOrACache", func(t *testing.T) {
 		exercise(t, dial(t, cluster, Options{}), d)
@@ -187,7 +187,7 @@ func TestAnEncryptionZoneThroughAFailoverWithPrivacy(t *testing.T) {
 
 	w := create(t, c, zone+"/ours", CreateOptions{BlockSize: mib})
 	must(t, errors.Join(w.Write(ctx, data[:mib+3]), w.Sync(ctx)))
-	log, _ := openLog(t, c.Tree(zone), "log", data[:512])
+	log, _ := openLog(t, c.treeAt(zone), "log", data[:512])
 	cluster.Kill(t, "nn1")
 	written := make(chan error)
 	go func() { written <- errors.Join(w.Write(ctx, data[mib+3:]), w.Close(ctx)) }()
@@ -195,7 +195,7 @@ func TestAnEncryptionZoneThroughAFailoverWithPrivacy(t *testing.T) {
 	cluster.Failover(t, "nn1", "nn2")
 	must(t, errors.Join(<-written, log.Close(ctx)))
 
-	storetest.WantFile(t, c.Tree(zone), "log", data[:1024])
+	storetest.WantFile(t, c.treeAt(zone), "log", data[:1024])
 	wantBytes(t, []byte(cluster.Run(t, "dfs", "-cat", zone+"/ours")), data)
 	raw, err := get(ctx, c, "/.reserved/raw"+zone+"/ours")
 	if err != nil || len(raw) != len(data) || bytes.Contains(raw, data[:32]) {

@@ -42,15 +42,7 @@ func (w *Writer) keepLease() {
 	}()
 }
 
-// RecoverLease starts to close a file whose writer is gone, and reports whether it is closed.
-func (c *Client) RecoverLease(ctx context.Context, path string) (closed bool, err error) {
-	err = on("recover the lease of", path, func() (err error) {
-		closed, err = c.recoverLease(ctx, path)
-		return err
-	})
-	return closed, err
-}
-
+// recoverLease starts to close a file whose writer is gone, and reports whether it is closed.
 func (c *Client) recoverLease(ctx context.Context, path string) (bool, error) {
 	var closed wire.Result
 	err := c.change(ctx, "recoverLease", &wire.LeaseRequest{Path: path, Client: newLeaseName()}, &closed)

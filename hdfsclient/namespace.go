@@ -26,7 +26,6 @@ type FileInfo struct {
 	StoragePolicy       int // 0 for none
 	HasACL              bool
 	ErasureCoded        bool
-	Encrypted           bool
 }
 
 // IsDir reports whether it is a directory.
@@ -53,7 +52,7 @@ func infoOf(name string, s *wire.FileStatus) FileInfo {
 		ModTime: time.UnixMilli(s.ModTime), AccessTime: time.UnixMilli(s.AccessTime),
 		Replication: s.Replication, BlockSize: s.BlockSize, Children: max(0, int(s.Children)), StoragePolicy: s.StoragePolicy,
 		HasACL:       s.Flags&wire.FlagHasACL != 0 || s.Permission.Bits&aclBit != 0,
-		ErasureCoded: s.Erasure != nil, Encrypted: s.Encryption != nil,
+		ErasureCoded: s.Erasure != nil,
 	}
 }
 

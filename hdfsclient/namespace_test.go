@@ -146,7 +146,7 @@ func TestAListingComesInPages(t *testing.T) {
 	if err != nil || !more || len(page) >= n {
 		t.Fatalf("the first page has %d entries, more %v, error %v", len(page), more, err)
 	}
-	entries, err := c.Tree(d).List(t.Context(), "")
+	entries, err := c.treeAt(d).List(t.Context(), "")
 	must(t, err)
 	wantEqual(t, "the count", len(entries), n)
 	for i, e := range entries {

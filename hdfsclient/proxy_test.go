@@ -75,8 +75,8 @@ func TestALostReplyChangesNothing(t *testing.T) {
 	want(t, c.Rename(ctx, d+"/f", d+"/h"), syscall.ENOENT)
 	wantContent(t, c, d+"/g", data)
 	must(t, c.Remove(ctx, d+"/g"))
-	must(t, putFile(ctx, c.Tree(d), "a/b/chunk", data))
-	storetest.WantFile(t, c.Tree(d), "a/b/chunk", data)
+	must(t, putFile(ctx, c.treeAt(d), "a/b/chunk", data))
+	storetest.WantFile(t, c.treeAt(d), "a/b/chunk", data)
 	if lost, calls := uint64(replies.Load()/2), c.Calls().Total; lost < calls {
 		t.Fatalf("only %d of %d calls lost a reply", lost, calls)
 	}

@@ -54,10 +54,10 @@ func TestASickCluster(t *testing.T) {
 func TestBusyNodesStillMakeUpTheMinimum(t *testing.T) {
 	cluster := hdfstest.Start(t, hdfstest.Options{DataNodes: 2, Settings: []string{"dfs.namenode.redundancy.considerLoad.factor=0.01"}})
 	c, d := dial(t, cluster, Options{}), cluster.TempDir(t)
-	openLog(t, c.Tree(d), "load", []byte("x"))
+	openLog(t, c.treeAt(d), "load", []byte("x"))
 	eventually(t, func() error { // until the NameNode has heard of the load, and has given a short pipeline
 		before := c.Calls().Mutating
-		must(t, errors.Join(putFile(t.Context(), c.Tree(d), "f", []byte("x")), c.Remove(t.Context(), d+"/f")))
+		must(t, errors.Join(putFile(t.Context(), c.treeAt(d), "f", []byte("x")), c.Remove(t.Context(), d+"/f")))
 		if c.Calls().Mutating-before == 4 { // create, addBlock, complete, delete
 			return errors.New("no block had to be asked for twice")
 		}
@@ -127,9 +127,9 @@ func (w ward) fsyncCount(node string) (int, error) {
 
 func (w ward) fsyncs(t *testing.T, c *Client, d string) {
 	ctx, data := t.Context(), pattern(1, 2*mib+1)
-	openLog(t, c.Tree(d), "log", data[:512])        // 1
-	must(t, putFile(ctx, c.Tree(d), "chunk", data)) // 1
-	put(t, c, d+"/three blocks", data)              // 3
+	openLog(t, c.treeAt(d), "log", data[:512])        // 1
+	must(t, putFile(ctx, c.treeAt(d), "chunk", data)) // 1
+	put(t, c, d+"/three blocks", data)                // 3
 	open := create(t, c, d+"/open", CreateOptions{})
 	must(t, errors.Join(open.Write(ctx, data), open.Flush(ctx), open.Sync(ctx))) // 1
 	for _, node := range dataNodes {
@@ -143,7 +143,7 @@ func (w ward) fsyncs(t *testing.T, c *Client, d string) {
 }
 
 func (w ward) storeWithFrozenNode(t *testing.T, c *Client, d string) {
-	ctx, tree, data := t.Context(), c.Tree(d), pattern(1, 4096)
+	ctx, tree, data := t.Context(), c.treeAt(d), pattern(1, 4096)
 	log, nodes := openLog(t, tree, "log", data)
 	reader := dial(t, w.Cluster, Options{})
 	frozen := nodes[1] // in the middle, where no connection of the client's tells
@@ -168,7 +168,7 @@ func (w ward) storeWithFrozenNode(t *testing.T, c *Client, d string) {
 		t.Fatalf("the next file took %d calls, and has %d nodes", calls, len(nodes))
 	}
 	p := make([]byte, len(data))
-	must(t, reader.Tree(d).ReadAt(ctx, "log", p, 0, nil))
+	must(t, reader.treeAt(d).ReadAt(ctx, "log", p, 0, nil))
 	wantBytes(t, p, data)
 
 	w.Resume(t, nameOf(t, w.Cluster, frozen))
@@ -216,7 +216,7 @@ func flip(t testing.TB, name string, off int) {
 }
 
 func (w ward) damage(t *testing.T, c *Client, d string) {
-	ctx, tree, data, p := t.Context(), c.Tree(d), pattern(1, 300_000), make([]byte, 4100)
+	ctx, tree, data, p := t.Context(), c.treeAt(d), pattern(1, 300_000), make([]byte, 4100)
 	const at = 200_001
 	good := func(p []byte) bool { return bytes.Equal(p, data[at:at+len(p)]) }
 	for i, check := range []func([]byte) bool{nil, good} {
@@ -253,18 +253,18 @@ func (w ward) damage(t *testing.T, c *Client, d string) {
 	node := nameOf(t, w.Cluster, all.Nodes[0])
 	w.Pause(t, node)
 	defer w.Resume(t, node)
-	wantUnwell(t, dial(t, w.Cluster, Options{DataNodeTimeout: time.Second}).Tree(d).ReadAt(ctx, "all", p, at, good))
+	wantUnwell(t, dial(t, w.Cluster, Options{DataNodeTimeout: time.Second}).treeAt(d).ReadAt(ctx, "all", p, at, good))
 }
 
 func (w ward) safeMode(t *testing.T, c *Client, d string) {
 	ctx, hasty := t.Context(), dial(t, w.Cluster, Options{Timeout: 3 * time.Second})
 	w.SafeMode(t, true)
 	stalled := make(chan error, 1)
-	go func() { stalled <- putFile(ctx, c.Tree(d), "f", []byte("x")) }()
+	go func() { stalled <- putFile(ctx, c.treeAt(d), "f", []byte("x")) }()
 	if err := hasty.Mkdir(ctx, d+"/x", 0o755); !errors.Is(err, syscall.EROFS) && !errors.Is(err, syscall.ETIMEDOUT) {
 		t.Errorf("mkdir in safe mode: %v", err)
 	}
-	wantUnwell(t, hasty.Tree(d).Mkdir(ctx, "x"))
+	wantUnwell(t, hasty.treeAt(d).Mkdir(ctx, "x"))
 	defaults, err := c.Defaults(ctx)
 	must(t, err)
 	wantEqual(t, "safe mode", defaults.SafeMode, true)
@@ -273,7 +273,7 @@ func (w ward) safeMode(t *testing.T, c *Client, d string) {
 }
 
 func (w ward) deadNodes(t *testing.T, c *Client, d string) {
-	ctx, tree, data := t.Context(), c.Tree(d), pattern(1, 3*mib)
+	ctx, tree, data := t.Context(), c.treeAt(d), pattern(1, 3*mib)
 	pair := create(t, c, d+"/pair", CreateOptions{Replication: 2})
 	must(t, errors.Join(pair.Write(ctx, data[:mib+1]), pair.Sync(ctx)))
 	log, _ := openLog(t, tree, "log", data[:512])
@@ -289,7 +289,7 @@ func (w ward) deadNodes(t *testing.T, c *Client, d string) {
 	}
 	fresh := dial(t, w.Cluster, Options{})
 	for i := range 5 {
-		must(t, putFile(ctx, fresh.Tree(d), fmt.Sprint(i), data))
+		must(t, putFile(ctx, fresh.treeAt(d), fmt.Sprint(i), data))
 	}
 	appender, err := fresh.Append(ctx, d+"/closed")
 	must(t, err)
@@ -302,7 +302,7 @@ func (w ward) deadNodes(t *testing.T, c *Client, d string) {
 	if errors.Join(pair.Write(ctx, data[:1]), pair.Sync(ctx)) == nil {
 		t.Fatal("a sync was acknowledged on one replica")
 	}
-	wantUnwell(t, putFile(ctx, dial(t, w.Cluster, Options{DataNodeTimeout: time.Second}).Tree(d), "one", data))
+	wantUnwell(t, putFile(ctx, dial(t, w.Cluster, Options{DataNodeTimeout: time.Second}).treeAt(d), "one", data))
 
 	w.Restart(t, nameOf(t, w.Cluster, victim))
 	w.Restart(t, nameOf(t, w.Cluster, second))
@@ -318,10 +318,10 @@ func (w ward) deadNodes(t *testing.T, c *Client, d string) {
 }
 
 func (w ward) restart(t *testing.T, c *Client, d string) {
-	ctx, tree, data := t.Context(), c.Tree(d), pattern(1, 3*4096)
+	ctx, tree, data := t.Context(), c.treeAt(d), pattern(1, 3*4096)
 	owner := dial(t, w.Cluster, Options{})
 	for _, name := range []string{"measured", "read", "lost"} {
-		log, _ := openLog(t, owner.Tree(d), name, data[:4096])
+		log, _ := openLog(t, owner.treeAt(d), name, data[:4096])
 		must(t, appendSynced(ctx, log, data[4096:]))
 	}
 	storetest.WantFile(t, tree, "read", data)

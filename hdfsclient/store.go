@@ -18,7 +18,7 @@ type StoreOptions struct {
 	ReadOnly bool // do not demand write permission on the root
 }
 
-// Store is a store.Store in an HDFS directory.
+// Store keeps the files of LUNs in an HDFS directory. It is what package lun takes.
 type Store struct {
 	store.Store
 	client *Client
@@ -37,7 +37,7 @@ func OpenStore(ctx context.Context, url string, opt StoreOptions) (*Store, error
 		}
 		return nil, fmt.Errorf("open the store %s: %w", url, err)
 	}
-	return &Store{register.Over(c.Tree(c.Root())), c}, nil
+	return &Store{register.Over(c.treeAt(c.Root())), c}, nil
 }
 
 func (c *Client) checkRoot(ctx context.Context, opt StoreOptions) error {

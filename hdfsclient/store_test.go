@@ -18,7 +18,7 @@ import (
 func TestTreeSuite(t *testing.T) {
 	storetest.Tree(t, func(t *testing.T) func() store.Tree {
 		_, dir := shared(t)
-		return func() store.Tree { return dial(t, hdfstest.Shared(t), Options{}).Tree(dir) }
+		return func() store.Tree { return dial(t, hdfstest.Shared(t), Options{}).treeAt(dir) }
 	})
 }
 
@@ -37,7 +37,7 @@ func TestStoreSuite(t *testing.T) {
 
 func TestTheStoreStaysInsideItsRoot(t *testing.T) {
 	c, d := shared(t)
-	ctx, tree := t.Context(), c.Tree(d+"/root")
+	ctx, tree := t.Context(), c.treeAt(d+"/root")
 	put(t, c, d+"/neighbour", nil)
 	want(t, putFile(ctx, tree, "a/b/f", nil), fs.ErrNotExist)
 	want(t, errOf(c.Stat(ctx, d+"/root")), fs.ErrNotExist)
@@ -45,7 +45,7 @@ func TestTheStoreStaysInsideItsRoot(t *testing.T) {
 		want(t, tree.Remove(ctx, name), syscall.EINVAL)
 		want(t, errOf(tree.Length(ctx, name)), syscall.EINVAL)
 	}
-	must(t, c.Tree(d).Prune(ctx, "neighbour"))
+	must(t, c.treeAt(d).Prune(ctx, "neighbour"))
 	must(t, errOf(c.Stat(ctx, d+"/neighbour")))
 }
 

@@ -31,8 +31,8 @@ type tree struct {
 
 var _ store.Tree = (*tree)(nil)
 
-// Tree returns the store.Tree under an absolute path. It makes no call.
-func (c *Client) Tree(root string) store.Tree {
+// treeAt returns the store.Tree under an absolute path. It makes no call.
+func (c *Client) treeAt(root string) store.Tree {
 	return &tree{client: c, root: path.Clean(root), cache: newFileCache()}
 }
 
@@ -156,8 +156,11 @@ func (t *tree) Length(ctx context.Context, name string) (length int64, err error
 }
 
 func (t *tree) Release(ctx context.Context, name string) error {
-	_, err := t.client.RecoverLease(ctx, t.path(name))
-	return storeError(err)
+	file := t.path(name)
+	return storeError(on("recover the lease of", file, func() error {
+		_, err := t.client.recoverLease(ctx, file)
+		return err
+	}))
 }
 
 func entryOf(info FileInfo) store.Entry {

@@ -74,23 +74,23 @@ func (s *Server) Shutdown(ctx context.Context) error { return s.transport.Shutdo
 
 // Session describes an initiator that is logged in to a target.
 type Session struct {
-	Target string `json:"target"`
+	Target string
 	// Initiator and Alias are text that the peer chose.
-	Initiator string `json:"initiator"`
-	Alias     string `json:"alias,omitempty"`
-	ISID      string `json:"isid"`
+	Initiator string
+	Alias     string
+	ISID      string
 	// Address is the initiator's end of the connection, and Portal the server's.
-	Address string `json:"address"`
-	Portal  string `json:"portal"`
+	Address string
+	Portal  string
 	// User is the CHAP account, if any.
-	User         string    `json:"user,omitempty"`
-	Since        time.Time `json:"since"`
-	HeaderDigest bool      `json:"header_digest"`
-	DataDigest   bool      `json:"data_digest"`
-	InFlight     int       `json:"in_flight"`
-	Commands     int64     `json:"commands"`
-	BytesRead    int64     `json:"bytes_read"`
-	BytesWritten int64     `json:"bytes_written"`
+	User         string
+	Since        time.Time
+	HeaderDigest bool
+	DataDigest   bool
+	InFlight     int
+	Commands     int64
+	BytesRead    int64
+	BytesWritten int64
 }
 
 // Sessions lists the sessions, oldest first, without those for discovery.
@@ -105,38 +105,4 @@ func (s *Server) Sessions() []Session {
 		})
 	}
 	return sessions
-}
-
-// Stats holds three gauges, then counters since the server was made.
-type Stats struct {
-	Connections   int   `json:"connections"`
-	Sessions      int   `json:"sessions"`
-	CommandMemory int64 `json:"command_memory"`
-
-	Logins        int64 `json:"logins"`
-	LoginFailures int64 `json:"login_failures"`
-	Redirects     int64 `json:"redirects"`
-	Commands      int64 `json:"commands"`
-	// CommandErrors counts the commands that failed because a disk did.
-	CommandErrors  int64 `json:"command_errors"`
-	BytesRead      int64 `json:"bytes_read"`
-	BytesWritten   int64 `json:"bytes_written"`
-	TaskManagement int64 `json:"task_management"`
-	// ProtocolErrors and Timeouts count connections dropped for those reasons.
-	ProtocolErrors int64 `json:"protocol_errors"`
-	Timeouts       int64 `json:"timeouts"`
-}
-
-// Stats returns the current figures.
-func (s *Server) Stats() Stats {
-	n := &s.transport.Counters
-	stats := Stats{
-		Logins: n.Logins.Load(), LoginFailures: n.LoginFailures.Load(), Redirects: n.Redirects.Load(),
-		Commands: n.Commands.Load(), CommandErrors: n.DiskErrors.Load(),
-		BytesRead: n.BytesRead.Load(), BytesWritten: n.BytesWritten.Load(),
-		TaskManagement: n.TaskManagement.Load(),
-		ProtocolErrors: n.ProtocolErrors.Load(), Timeouts: n.Timeouts.Load(),
-	}
-	stats.Connections, stats.Sessions, stats.CommandMemory = s.transport.Load()
-	return stats
 }

@@ -120,7 +120,6 @@ type ServerDefaults struct {
 	BytesPerChecksum int    `pb:"2"`
 	Replication      int    `pb:"4"`
 	EncryptTransfer  bool   `pb:"6"`
-	TrashMinutes     int64  `pb:"7"`
 	KeyProvider      string `pb:"9"`
 }
 
