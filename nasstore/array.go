@@ -6,6 +6,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/internal/store/array"
 )
 
@@ -64,9 +65,23 @@ func arrayMounts(paths ...string) (mounts []array.Mount, _ error) {
 		if err != nil {
 			return nil, err
 		}
-		mounts = append(mounts, array.Mount{Path: m.root, Tree: m})
+		mounts = append(mounts, array.Mount{Path: m.root, Tree: m, Marked: m.marked})
 	}
 	return mounts, nil
+}
+
+// marked returns a view of the mount that is bound to the directory with this file in it.
+func (m *mount) marked(marker string) store.Tree {
+	view := *m
+	view.guard = guard{missing: array.ErrNoMarker, check: func(root directory) error {
+		root.refresh(".")
+		_, err := root.freshStat(marker)
+		if isMissing(err) {
+			return array.ErrNoMarker
+		}
+		return err
+	}}
+	return &view
 }
 
 func isMember(dir string) bool {

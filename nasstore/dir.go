@@ -3,16 +3,22 @@ package nasstore
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"path"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/internal/store/register"
 )
 
 const defaultDirTimeout = 30 * time.Second
+
+var errRootGone = errors.New("the store's directory is gone or was replaced; is it still mounted?")
 
 // Options configures a directory or an array.
 type Options struct {
@@ -52,6 +58,43 @@ func OpenDir(ctx context.Context, path string, opt Options) (*Dir, error) {
 		return nil, fmt.Errorf("open the store %s: %w", path, err)
 	}
 	return &Dir{mount: m, Registers: register.Over(m)}, nil
+}
+
+// identity tells a directory from another at the same path. The device is left out: it changes with a remount.
+type identity struct {
+	inode uint64
+	birth unix.StatxTimestamp
+}
+
+func (d directory) identify(dir string) (identity, error) {
+	st, err := d.freshStat(dir)
+	if err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
+		err = fmt.Errorf("%w: it is not a directory", fs.ErrInvalid)
+	}
+	return identity{st.Ino, st.Btime}, err
+}
+
+// pinRoot binds the mount to the directory that is its root now, after making it if asked to.
+func (m *mount) pinRoot(ctx context.Context, create bool) error {
+	pinned, err := bounded(ctx, m, m.timeout, func() (identity, error) {
+		id, err := anywhere.identify(m.root)
+		if err == nil && isMember(m.root) {
+			return id, fmt.Errorf("%w: it is a member of an array; name all the members, with commas between", fs.ErrInvalid)
+		}
+		if create && errors.Is(err, fs.ErrNotExist) {
+			if err = cmp.Or(anywhere.makeDirs(path.Dir(m.root)), anywhere.makeDir(m.root, 0o700)); err == nil {
+				return anywhere.identify(m.root)
+			}
+		}
+		return id, err
+	}, nil)
+	m.guard = guard{missing: errRootGone, check: func(root directory) error {
+		if id, err := root.identify("."); err != nil || id != pinned {
+			return errRootGone
+		}
+		return nil
+	}}
+	return err
 }
 
 // Close lets go of cached descriptors.

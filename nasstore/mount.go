@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path"
 	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -28,25 +26,22 @@ const (
 	dirMode  = 0o770
 )
 
-var (
-	errHung     = errors.New("the file system does not answer")
-	errRootGone = errors.New("the store's directory is gone or was replaced; is it still mounted?")
-)
+var errHung = errors.New("the file system does not answer")
 
-// mount is a [store.Tree] in a directory.
+// mount is a [store.Tree] in a directory. Each call opens the directory anew, so that it can be unmounted between calls.
 type mount struct {
 	root     string
-	identity *identity // nil for a member of an array, which is known by its marker instead
+	guard    guard
 	timeout  time.Duration
 	calls    chan struct{}
-	readers  descriptors
-	unsynced atomic.Int64 // renames that are visible and perhaps not yet durable
+	readers  *descriptors
+	unsynced *atomic.Int64 // renames that are visible and perhaps not yet durable
 }
 
-// identity tells a directory from another at the same path. The device is left out: it changes with a remount.
-type identity struct {
-	inode uint64
-	birth unix.StatxTimestamp
+// guard tells the store's directory from whatever else may be at its path. The zero guard accepts any directory.
+type guard struct {
+	check   func(root directory) error
+	missing error // the verdict if the path leads nowhere
 }
 
 func newMount(root string, timeout time.Duration) (*mount, error) {
@@ -54,7 +49,7 @@ func newMount(root string, timeout time.Duration) (*mount, error) {
 		return nil, fmt.Errorf("%w: the path of a store's directory is empty", fs.ErrInvalid)
 	}
 	root, err := filepath.Abs(root)
-	return &mount{root: root, timeout: timeout, calls: make(chan struct{}, maxCalls)}, err
+	return &mount{root: root, timeout: timeout, calls: make(chan struct{}, maxCalls), readers: new(descriptors), unsynced: new(atomic.Int64)}, err
 }
 
 // bounded runs f, which may block for ever, and waits for it until limit has passed. If nobody waits for f's result
@@ -99,42 +94,64 @@ func (m *mount) run(ctx context.Context, limit time.Duration, f func() error) er
 	return err
 }
 
-// ask runs f on the path of a name. It believes that something is missing only after refreshing what the kernel has
-// cached of the directories above it, and only if the root is still there.
-func ask[T any](ctx context.Context, m *mount, action, name string, f func(path string) (T, error), discard func(T)) (T, error) {
-	var none T // not a named result: a hung call may read it after this has returned
+// call is bounded for work on a name, with the error in the store's terms. It hands f the name in its clean form.
+func call[T any](ctx context.Context, m *mount, action, name string, f func(name string) (T, error), discard func(T)) (none T, _ error) {
 	if name != "" && !fs.ValidPath(name) {
 		return none, m.describe(action, name, fs.ErrInvalid)
 	}
-	value, err := bounded(ctx, m, m.timeout, func() (T, error) {
-		value, err := f(m.path(name))
-		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ESTALE) {
-			if err := m.checkRoot(); err != nil {
-				return none, err
-			}
-			m.refreshAbove(name)
-			return f(m.path(name))
-		}
-		return value, err
-	}, discard)
+	value, err := bounded(ctx, m, m.timeout, func() (T, error) { return f(path.Clean(name)) }, discard)
 	return value, m.describe(action, name, err)
 }
 
-// change is ask for a call that alters the tree.
-func (m *mount) change(ctx context.Context, action, name string, f func(path string) error) error {
-	_, err := ask(ctx, m, action, name, func(path string) (none struct{}, _ error) {
-		if err := m.checkRoot(); err != nil {
+func isMissing(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ESTALE) }
+
+// inRoot runs f in the directory that is at the root's path now. If checked is set, that very directory must pass the
+// guard first, so no unmount can come between the check and what f does.
+func inRoot[T any](m *mount, checked bool, f func(root directory) (T, error)) (none T, _ error) {
+	root, err := openDirectory(m.root)
+	if err != nil {
+		if m.guard.missing != nil && (isMissing(err) || errors.Is(err, unix.ENOTDIR)) {
+			err = m.guard.missing
+		}
+		return none, err
+	}
+	defer root.close()
+	if checked && m.guard.check != nil {
+		if err := m.guard.check(root); err != nil {
 			return none, err
 		}
-		if path == m.root {
-			return none, fs.ErrInvalid
+	}
+	return f(root)
+}
+
+// insist is inRoot for work on a name. It believes that something is missing only if the root passes the guard, and
+// only after refreshing what the kernel has cached of the directories above the name.
+func insist[T any](m *mount, checked bool, name string, f func(root directory, name string) (T, error)) (T, error) {
+	value, err := inRoot(m, checked, func(root directory) (T, error) { return f(root, name) })
+	if !isMissing(err) {
+		return value, err
+	}
+	return inRoot(m, true, func(root directory) (T, error) {
+		root.refreshAbove(name)
+		return f(root, name)
+	})
+}
+
+// ask runs a call that changes nothing. What it finds under a name needs no guard, but the root is always found.
+func ask[T any](ctx context.Context, m *mount, action, name string, f func(root directory, name string) (T, error)) (T, error) {
+	return call(ctx, m, action, name, func(name string) (T, error) { return insist(m, name == ".", name, f) }, nil)
+}
+
+// change runs a call that alters the tree.
+func (m *mount) change(ctx context.Context, action, name string, f func(root directory, name string) error) error {
+	_, err := call(ctx, m, action, name, func(name string) (struct{}, error) {
+		if name == "." {
+			return struct{}{}, fs.ErrInvalid
 		}
-		return none, f(path)
+		return insist(m, true, name, func(root directory, name string) (struct{}, error) { return struct{}{}, f(root, name) })
 	}, nil)
 	return err
 }
-
-func (m *mount) path(name string) string { return path.Join(m.root, name) }
 
 // describe puts an error in the store's terms. Other errno values are reduced to their text, because they mean other
 // things to the layers above: ESTALE from NFS must not pass for a LUN that was taken over.
@@ -157,107 +174,5 @@ func (m *mount) describe(action, name string, err error) error {
 			err = errors.New(errno.Error())
 		}
 	}
-	return fmt.Errorf("%s %s: %w", action, m.path(name), err)
-}
-
-// freshStat asks the server, if there is one. Done to a directory, it also voids stale entries in the kernel's cache.
-func freshStat(path string) (st unix.Statx_t, err error) {
-	err = uninterrupted(func() error {
-		return unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st)
-	})
-	return st, err
-}
-
-// uninterrupted repeats a system call that one of the runtime's signals cut short, as happens on CIFS and FUSE.
-func uninterrupted(call func() error) error {
-	for {
-		if err := call(); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
-}
-
-func refresh(dir string) {
-	_, _ = freshStat(dir) // the call that follows meets the same error
-}
-
-func (m *mount) refreshAbove(name string) {
-	dir := m.root
-	for part := range strings.SplitSeq(name, "/") {
-		refresh(dir)
-		dir = path.Join(dir, part)
-	}
-}
-
-func identify(dir string) (identity, error) {
-	st, err := freshStat(dir)
-	if err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
-		err = fmt.Errorf("%w: it is not a directory", fs.ErrInvalid)
-	}
-	return identity{st.Ino, st.Btime}, err
-}
-
-// pinRoot notes which directory the root is, after making it if asked to.
-func (m *mount) pinRoot(ctx context.Context, create bool) error {
-	id, err := bounded(ctx, m, m.timeout, func() (identity, error) {
-		id, err := identify(m.root)
-		if err == nil && isMember(m.root) {
-			return id, fmt.Errorf("%w: it is a member of an array; name all the members, with commas between", fs.ErrInvalid)
-		}
-		if create && errors.Is(err, fs.ErrNotExist) {
-			if err = errors.Join(makeDirs("/", path.Dir(m.root)), makeDir(m.root, 0o700)); err == nil {
-				return identify(m.root)
-			}
-		}
-		return id, err
-	}, nil)
-	m.identity = &id
-	return err
-}
-
-func (m *mount) checkRoot() error {
-	if m.identity == nil {
-		return nil
-	}
-	if id, err := identify(m.root); err != nil || id != *m.identity {
-		return errRootGone
-	}
-	return nil
-}
-
-func syncDir(dir string) error {
-	f, err := os.Open(dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		// Someone has moved or removed it since, and syncs that.
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer f.Close()
-	// File systems whose directory operations are synchronous may refuse the call.
-	if err := f.Sync(); !errors.Is(err, unix.EINVAL) {
-		return err
-	}
-	return nil
-}
-
-func makeDir(dir string, mode fs.FileMode) error {
-	if err := os.Mkdir(dir, mode); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return syncDir(path.Dir(dir))
-}
-
-// makeDirs makes dir and the missing directories above it, but never top.
-func makeDirs(top, dir string) error {
-	if dir == top {
-		return nil
-	}
-	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	if err := makeDirs(top, path.Dir(dir)); err != nil {
-		return err
-	}
-	return makeDir(dir, dirMode)
+	return fmt.Errorf("%s %s: %w", action, path.Join(m.root, name), err)
 }

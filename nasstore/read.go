@@ -135,7 +135,7 @@ func readFromMemory(f *os.File, p []byte, off int64) (filled bool) {
 func (m *mount) readPiece(ctx context.Context, name string, p []byte, off int64, reopen bool) error {
 	buffer, pool := borrow(len(p))
 	piece := (*buffer)[:len(p)]
-	n, err := ask(ctx, m, "read", name, func(file string) (int, error) {
+	n, err := call(ctx, m, "read", name, func(name string) (int, error) {
 		if f := m.readers.get(name); f != nil {
 			if !reopen {
 				if n, err := f.ReadAt(piece, off); err == nil {
@@ -144,16 +144,18 @@ func (m *mount) readPiece(ctx context.Context, name string, p []byte, off int64,
 			}
 			m.readers.drop(name, f)
 		}
-		f, err := os.Open(file)
-		if err != nil {
-			return 0, err
-		}
-		defer m.readers.keep(name, f)
-		n, err := f.ReadAt(piece, off)
-		if errors.Is(err, io.EOF) {
-			err = nil
-		}
-		return n, err
+		return insist(m, false, name, func(root directory, name string) (int, error) {
+			f, err := root.open(name, unix.O_RDONLY)
+			if err != nil {
+				return 0, err
+			}
+			defer m.readers.keep(name, f)
+			n, err := f.ReadAt(piece, off)
+			if errors.Is(err, io.EOF) {
+				err = nil
+			}
+			return n, err
+		})
 	}, nil)
 	if err != nil {
 		return err // the buffer may still be in use, and is left to the collector

@@ -23,12 +23,11 @@ var errEnded = errors.New("the file was closed or abandoned")
 
 // Create starts a file, whose name is durable when it returns.
 func (m *mount) Create(ctx context.Context, name string, opt store.CreateOptions) (store.Writer, error) {
-	f, err := ask(ctx, m, "create", name, func(file string) (*os.File, error) {
-		if err := m.checkRoot(); err != nil {
-			return nil, err
-		}
-		m.readers.evict(name)
-		return m.createFile(file, opt.Parents)
+	f, err := call(ctx, m, "create", name, func(name string) (*os.File, error) {
+		return insist(m, true, name, func(root directory, name string) (*os.File, error) {
+			m.readers.evict(name)
+			return createFile(root, name, opt.Parents)
+		})
 	}, func(f *os.File) { _ = f.Close() })
 	if err != nil {
 		return nil, err
@@ -38,18 +37,18 @@ func (m *mount) Create(ctx context.Context, name string, opt store.CreateOptions
 	return w, nil
 }
 
-func (m *mount) createFile(file string, parents bool) (*os.File, error) {
-	const flags = os.O_WRONLY | os.O_CREATE | os.O_EXCL
-	f, err := os.OpenFile(file, flags, fileMode)
-	for try := 0; parents && file != m.root && errors.Is(err, fs.ErrNotExist) && try < maxPruneRaces; try++ {
-		if err = makeDirs(m.root, path.Dir(file)); err == nil {
-			f, err = os.OpenFile(file, flags, fileMode)
+func createFile(root directory, name string, parents bool) (*os.File, error) {
+	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL
+	f, err := root.open(name, flags)
+	for try := 0; parents && errors.Is(err, fs.ErrNotExist) && try < maxPruneRaces; try++ {
+		if err = root.makeDirs(path.Dir(name)); err == nil {
+			f, err = root.open(name, flags)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := syncDir(path.Dir(file)); err != nil {
+	if err := root.syncDir(path.Dir(name)); err != nil {
 		_ = f.Close()
 		return nil, err
 	}

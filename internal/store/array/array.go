@@ -26,6 +26,17 @@ const (
 type Mount struct {
 	Path string // for messages
 	Tree store.Tree
+	// Marked returns a view of Tree that makes a change, or says that something is missing, only in a directory that
+	// holds the named file, and otherwise fails with [ErrNoMarker]. The check and the call must be one step. If it is
+	// nil the array looks for the marker itself, which is enough only for a tree that cannot be unmounted during a call.
+	Marked func(marker string) store.Tree
+}
+
+func (m *Mount) marked(marker string) store.Tree {
+	if m.Marked == nil {
+		return m.Tree
+	}
+	return m.Marked(marker)
 }
 
 // Options configures an array. See the options of package nasstore.

@@ -28,6 +28,7 @@
 // # Members
 //
 // A member is known by its marker. Each change, and each answer that something is missing, is checked against the
-// marker, so an empty mount point is neither written to nor believed. A member that fails, or lags far behind the
-// others, is left out until a probe in the background finds it well, unless a call cannot do without it.
+// marker in the same step (see [Mount]), so an empty mount point is neither written to nor believed. A member that
+// fails, or lags far behind the others, is left out until a probe in the background finds it well, unless a call
+// cannot do without it.
 package array

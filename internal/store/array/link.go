@@ -23,12 +23,13 @@ type link struct {
 	member  *member
 	mount   *Mount
 	marker  string
+	tree    store.Tree // the whole mount, bound to the marker
 	cells   *register.Cells
 	filling atomic.Bool
 }
 
 func newLink(a *Array, m *member, mount *Mount, found marker) *link {
-	l := &link{array: a, member: m, mount: mount, marker: found.String()}
+	l := &link{array: a, member: m, mount: mount, marker: found.String(), tree: mount.marked(found.String())}
 	l.cells = register.NewCells(l)
 	return l
 }
@@ -48,9 +49,12 @@ func (l *link) call(ctx context.Context, bytes int64, f func(context.Context) er
 }
 
 func (l *link) checkMarker(ctx context.Context) error {
-	_, err := l.mount.Tree.Stat(ctx, l.marker)
+	if l.mount.Marked != nil {
+		return nil // each call does
+	}
+	_, err := l.tree.Stat(ctx, l.marker)
 	if errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s: %w", l.mount.Path, errNoMarker)
+		return fmt.Errorf("%s: %w", l.mount.Path, ErrNoMarker)
 	}
 	return err
 }
@@ -84,7 +88,7 @@ func (l *link) change(ctx context.Context, name string, f func(ctx context.Conte
 func (l *link) Create(ctx context.Context, name string, opt store.CreateOptions) (store.Writer, error) {
 	w := &linkWriter{link: l}
 	err := l.change(ctx, name, func(ctx context.Context, name string) (err error) {
-		w.Writer, err = l.mount.Tree.Create(ctx, name, opt)
+		w.Writer, err = l.tree.Create(ctx, name, opt)
 		return err
 	})
 	if err != nil {
@@ -95,7 +99,7 @@ func (l *link) Create(ctx context.Context, name string, opt store.CreateOptions)
 
 func (l *link) ReadAt(ctx context.Context, name string, p []byte, off int64, good func([]byte) bool) error {
 	return l.read(ctx, name, len(p), func(ctx context.Context, name string) error {
-		return l.mount.Tree.ReadAt(ctx, name, p, off, good)
+		return l.tree.ReadAt(ctx, name, p, off, good)
 	})
 }
 
@@ -108,49 +112,49 @@ func lookUp[T any](ctx context.Context, l *link, name string, f func(context.Con
 }
 
 func (l *link) Length(ctx context.Context, name string) (int64, error) {
-	return lookUp(ctx, l, name, l.mount.Tree.Length)
+	return lookUp(ctx, l, name, l.tree.Length)
 }
 
 func (l *link) Stat(ctx context.Context, name string) (store.Entry, error) {
-	return lookUp(ctx, l, name, l.mount.Tree.Stat)
+	return lookUp(ctx, l, name, l.tree.Stat)
 }
 
 func (l *link) List(ctx context.Context, dir string) ([]store.Entry, error) {
-	return lookUp(ctx, l, dir, l.mount.Tree.List)
+	return lookUp(ctx, l, dir, l.tree.List)
 }
 
 func (l *link) Space(ctx context.Context) (space store.Space, _ error) {
 	err := l.change(ctx, "", func(ctx context.Context, _ string) (err error) {
-		space, err = l.mount.Tree.Space(ctx)
+		space, err = l.tree.Space(ctx)
 		return err
 	})
 	return space, err
 }
 
 func (l *link) Release(ctx context.Context, name string) error {
-	return l.change(ctx, name, l.mount.Tree.Release)
+	return l.change(ctx, name, l.tree.Release)
 }
 
 func (l *link) Remove(ctx context.Context, name string) error {
-	return l.change(ctx, name, l.mount.Tree.Remove)
+	return l.change(ctx, name, l.tree.Remove)
 }
 
 func (l *link) Prune(ctx context.Context, dir string) error {
-	return l.change(ctx, dir, l.mount.Tree.Prune)
+	return l.change(ctx, dir, l.tree.Prune)
 }
 
 func (l *link) Mkdir(ctx context.Context, dir string) error {
-	return l.change(ctx, dir, l.mount.Tree.Mkdir)
+	return l.change(ctx, dir, l.tree.Mkdir)
 }
 
 func (l *link) Rename(ctx context.Context, from, to string) error {
 	return l.change(ctx, from, func(ctx context.Context, from string) error {
-		return l.mount.Tree.Rename(ctx, from, path.Join(dataDir, to))
+		return l.tree.Rename(ctx, from, path.Join(dataDir, to))
 	})
 }
 
 func (l *link) SetModTime(ctx context.Context, name string, t time.Time) error {
-	return l.change(ctx, name, func(ctx context.Context, name string) error { return l.mount.Tree.SetModTime(ctx, name, t) })
+	return l.change(ctx, name, func(ctx context.Context, name string) error { return l.tree.SetModTime(ctx, name, t) })
 }
 
 type linkWriter struct {

@@ -122,22 +122,30 @@ func (m *Mount) survey(ctx context.Context) (s survey, _ error) {
 	return s, nil
 }
 
-// mark writes a member's marker, and then removes its earlier ones.
+// mark writes a member's marker, and then removes its earlier ones. Only a directory that showed no sign of the array
+// is taken on trust: a marker in an empty mount point would make that a member.
 func (m *Mount) mark(ctx context.Context, l layout, member uint64, earlier survey) error {
-	temp := temporaryName("marker")
-	err := put(ctx, m.Tree, temp, l.encode())
+	tree := m.Tree
+	if len(earlier.markers) > 0 {
+		tree = m.marked(earlier.markers[0].String())
+	} else if earlier.filling {
+		tree = m.marked(fillingFlag)
+	}
+	temp, name := temporaryName("marker"), marker{l.array, member, l.generation, rand.Uint32()}.String()
+	err := put(ctx, tree, temp, l.encode())
 	if err == nil {
-		err = m.Tree.Rename(ctx, temp, marker{l.array, member, l.generation, rand.Uint32()}.String())
+		err = tree.Rename(ctx, temp, name)
 	}
 	if err != nil {
-		_ = m.Tree.Remove(ctx, temp)
+		_ = tree.Remove(ctx, temp)
 		return err
 	}
+	tree = m.marked(name)
 	for _, old := range earlier.markers {
-		err = errors.Join(err, m.Tree.Remove(ctx, old.String()))
+		err = errors.Join(err, tree.Remove(ctx, old.String()))
 	}
 	for _, scrap := range earlier.scraps {
-		err = errors.Join(err, m.Tree.Remove(ctx, scrap))
+		err = errors.Join(err, tree.Remove(ctx, scrap))
 	}
 	return err
 }

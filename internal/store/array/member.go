@@ -21,7 +21,8 @@ const (
 )
 
 var (
-	errNoMarker = errors.New("its marker is gone: it is not mounted, or the array's members were changed since this process started")
+	// ErrNoMarker reports that the directory at a member's path is not that member.
+	ErrNoMarker = errors.New("its marker is gone: it is not mounted, or the array's members were changed since this process started")
 	errNotFound = errors.New("no directory has its marker")
 	errSlow     = errors.New("it does not answer in time")
 )

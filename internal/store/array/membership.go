@@ -132,5 +132,5 @@ func (a *Array) enrol(ctx context.Context, fresh *Mount, replace bool) error {
 	if err := put(ctx, fresh.Tree, fillingFlag, nil); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return fresh.mark(ctx, next, id, survey{})
+	return fresh.mark(ctx, next, id, survey{filling: true})
 }

@@ -65,7 +65,7 @@ func (a *Array) Repair(ctx context.Context, opt RepairOptions) (RepairReport, er
 	for _, m := range a.members {
 		if l := m.link.Load(); l != nil && l.filling.Load() && len(r.report.Problems) == 0 {
 			r.fix(m.String()+": a new member that may lack replicas", func() error {
-				return l.call(ctx, 0, func(ctx context.Context) error { return l.mount.Tree.Remove(ctx, fillingFlag) })
+				return l.call(ctx, 0, func(ctx context.Context) error { return l.tree.Remove(ctx, fillingFlag) })
 			})
 			l.filling.Store(opt.DryRun)
 		}
