@@ -62,15 +62,13 @@ func parsePositiveSize(text string) (int64, error) {
 	return size, err
 }
 
-// parseLUNSize reads the size of a LUN. One with a fraction, such as 1.1G, is rounded up to a whole block.
+// parseLUNSize reads the size of a LUN.
 func parseLUNSize(text string) (int64, error) {
 	size, err := parsePositiveSize(text)
 	if err != nil {
 		return 0, err
 	}
-	if strings.Contains(text, ".") && size%512 != 0 && size < lun.MaxSize {
-		size += lun.BlockSize - size%lun.BlockSize
-	}
+	size = config.RoundLUNSize(size, text)
 	return size, lun.ValidateSpec(lun.Spec{Size: size})
 }
 

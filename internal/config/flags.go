@@ -47,6 +47,8 @@ func setFlag(flag *pflag.Flag, value any) error {
 		values = []any{value}
 	} else if _, repeats := flag.Value.(pflag.SliceValue); !repeats {
 		return errors.New("takes one value, not a list")
+	} else if len(values) == 0 {
+		return errors.New("an empty list could mean none or the default: fill it, or remove the key")
 	}
 	for _, v := range values {
 		text, err := scalar(v)
@@ -54,6 +56,9 @@ func setFlag(flag *pflag.Flag, value any) error {
 			return err
 		}
 		if on, isBool := v.(bool); isBool && flag.Value.Type() != "bool" {
+			if flag.DefValue != "on" && flag.DefValue != "off" {
+				return errors.New("is no switch: give its value in quotes, or remove the key")
+			}
 			text = map[bool]string{true: "on", false: "off"}[on]
 		}
 		if err := flag.Value.Set(text); err != nil {
@@ -80,8 +85,10 @@ func reword(flag *pflag.Flag, err error) error {
 // scalar returns a single TOML value as it would be typed on a command line.
 func scalar(value any) (string, error) {
 	switch value.(type) {
-	case string, bool, int64, float64:
+	case string, bool, int64:
 		return fmt.Sprint(value), nil
+	case float64: // 1.10 would come out as 1.1
+		return "", errors.New("must be a whole number, or text in quotes")
 	}
 	return "", errors.New("must be one value: text in quotes, a number, true or false")
 }

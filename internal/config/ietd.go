@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -152,11 +153,16 @@ func (r *ietdReader) readUser(at Position, key, value string) error {
 
 var lunKeys = []string{"Path", "Type", "IOMode", "ScsiId", "ScsiSN", "BlockSize", "Sectors"}
 
+var secondOption = regexp.MustCompile(`\s.*=`)
+
 func (r *ietdReader) readLUN(at Position, value string) error {
 	l := LUN{At: at, MustExist: true, WriteCache: new(false)}
 	number, options := cutWord(value)
 	if parseCount(&l.Number, number) != nil {
 		return errors.New("expected a number, then Path=... and other options with commas between")
+	}
+	if slices.ContainsFunc(strings.Fields(options), func(word string) bool { return word[0] == '#' }) {
+		return errors.New("a comment needs a line of its own: here it would be part of a value")
 	}
 	seen := map[string]bool{}
 	for option := range strings.SplitSeq(options, ",") {
@@ -173,7 +179,7 @@ func (r *ietdReader) readLUN(at Position, value string) error {
 			return unknownKey(word, lunKeys)
 		case seen[key]:
 			return fmt.Errorf("%s is given twice", key)
-		case key != "Path" && strings.ContainsAny(text, " \t") && strings.Contains(text, "="):
+		case secondOption.MatchString(text):
 			return fmt.Errorf("a comma is missing after %s", key)
 		}
 		seen[key] = true

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/lun"
 	"github.com/hdfslun/hdfslun/target"
 )
 
@@ -107,6 +108,14 @@ func parseSize(size *int64, text string) (err error) {
 		return errors.New("must be a size above 0, such as 4096, 64K or 1.5T")
 	}
 	return nil
+}
+
+// RoundLUNSize rounds a size up to a whole block, if it was written with a fraction, as in 1.1G, and ends inside a sector.
+func RoundLUNSize(size int64, written string) int64 {
+	if strings.Contains(written, ".") && size%512 != 0 && size < lun.MaxSize {
+		size += lun.BlockSize - size%lun.BlockSize
+	}
+	return size
 }
 
 func parseLength(n *int, text string) error {

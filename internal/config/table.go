@@ -201,6 +201,15 @@ func get[T any](t table, key string, dst *T, parse func(*T, string) error) {
 	}
 }
 
+// getText is get for a name or the like, which must not pass through a number: 0x10 would come out as 16.
+func getText(t table, key string, dst *string, parse func(*string, string) error) {
+	if _, isText := t.values[key].(string); isText {
+		get(t, key, dst, parse)
+	} else if t.has(key) {
+		t.fail(t.at(key), fmt.Errorf("%s: must be text in quotes", key))
+	}
+}
+
 func parseText(dst *string, text string) error {
 	*dst = text
 	return nil

@@ -59,8 +59,8 @@ func (f *File) readTarget(t table, defaults tomlPolicy) Target {
 	t.only(append(policyKeys(), "name", "alias", "lun")...)
 	t.need("name", "a target")
 	tg := Target{At: t.start()}
-	get(t, "name", &tg.Name, parseTargetName)
-	get(t, "alias", &tg.Alias, parseText)
+	getText(t, "name", &tg.Name, parseTargetName)
+	getText(t, "alias", &tg.Alias, parseText)
 	tg.Policy = f.readPolicy(t, defaults).Policy
 	next := 0
 	t.tables("lun", func(t table) {
@@ -75,8 +75,8 @@ func readLUN(t table, number int) LUN {
 	t.only(append(creation, "name", "snapshot", "number", "read-only", "write-cache", "scsi-id", "serial")...)
 	t.need("name", "a LUN")
 	l := LUN{Number: number, At: t.start()}
-	get(t, "name", &l.Name, parseName)
-	get(t, "snapshot", &l.Snapshot, parseName)
+	getText(t, "name", &l.Name, parseName)
+	getText(t, "snapshot", &l.Snapshot, parseName)
 	get(t, "number", &l.Number, parseCount)
 	l.ReadOnly = l.Snapshot != ""
 	get(t, "read-only", &l.ReadOnly, parseSwitch)
@@ -84,13 +84,17 @@ func readLUN(t table, number int) LUN {
 		l.WriteCache = new(bool)
 		get(t, "write-cache", l.WriteCache, parseSwitch)
 	}
-	get(t, "size", &l.Size, parseSize)
+	get(t, "size", &l.Size, func(size *int64, text string) error {
+		err := parseSize(size, text)
+		*size = RoundLUNSize(*size, text)
+		return err
+	})
 	get(t, "chunk-size", &l.ChunkSize, parseSize)
 	get(t, "sector-size", &l.SectorSize, parseSectorSize)
 	get(t, "compress", &l.Compression, parseCompression)
 	t.fail(l.At, lun.ValidateSpec(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}))
-	get(t, "scsi-id", &l.SCSIID, parseText)
-	get(t, "serial", &l.Serial, parseText)
+	getText(t, "scsi-id", &l.SCSIID, parseText)
+	getText(t, "serial", &l.Serial, parseText)
 	if l.Snapshot == "" {
 		return l
 	}
@@ -178,18 +182,15 @@ func (f *File) readCredential(t table) target.Credential {
 	}
 	t.need("user", "a credential")
 	var c target.Credential
-	get(t, "user", &c.User, parseFilled)
+	getText(t, "user", &c.User, parseFilled)
 	if t.has("secret") == t.has("secret-file") {
 		t.fail(t.start(), errors.New(`a credential needs either "secret" or "secret-file"`))
 	}
-	if _, isText := t.values["secret"].(string); t.has("secret") && !isText {
-		t.fail(t.at("secret"), errors.New("secret: must be text in quotes"))
-	}
-	get(t, "secret", &c.Secret, parseFilled)
+	getText(t, "secret", &c.Secret, parseFilled)
 	if t.has("secret") {
 		f.warnIfPublic(t.at("secret"), f.Path)
 	}
-	get(t, "secret-file", &c.Secret, func(secret *string, name string) (err error) {
+	getText(t, "secret-file", &c.Secret, func(secret *string, name string) (err error) {
 		*secret, err = ReadSecret(f.beside(name))
 		f.warnIfPublic(t.at("secret-file"), f.beside(name))
 		return err

@@ -154,6 +154,12 @@ func TestKeysSetTheFlagsThatTheCommandLineLeft(t *testing.T) {
 	}
 }
 
+func TestASizeWithAFractionIsRoundedUpToABlock(t *testing.T) {
+	if got := load(t, "a.toml", oneLUN+"size = '1.1G'").Targets[0].LUNs[0].Size; got != 1181118464 {
+		t.Errorf("1.1G is %d bytes", got)
+	}
+}
+
 func TestChangedFlags(t *testing.T) {
 	old := load(t, "a.toml", "store = 'a'\nlisten = ['x']\nreplicas = 2\n")
 	now := load(t, "a.toml", "\nlisten = ['x']\nstore = 'b'\ninsecure = true\nzookeeper-auth = {user = 'u', secret = 's'}\n")
@@ -177,6 +183,11 @@ var tomlMistakes = []mistake{
 	{"store = ['a', 'b']", 1, "not a list"},
 	{"store = 2026-01-01", 1, "must be one value"},
 	{"store = “/x”", 1, "straight quotes"},
+	{"store = false", 1, "no switch"},
+	{"store = 1.10", 1, "text in quotes"},
+	{"listen = []", 1, "an empty list"},
+	{oneTarget + "[[target.lun]]\nname = 1.10", 4, "text in quotes"},
+	{oneLUN + "serial = 0x10", 5, "text in quotes"},
 	{"replicas = 'two'", 1, "whole number"},
 	{"insecure = 'perhaps'", 1, "true or false"},
 	{"zookeeper-timeout = 5", 1, `such as "10s"`},
