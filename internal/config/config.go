@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/hdfslun/hdfslun/target"
@@ -80,13 +81,19 @@ func (p Position) Errorf(format string, args ...any) error {
 	return &Error{At: p, Err: fmt.Errorf(format, args...)}
 }
 
-// Error is a mistake in a file.
+// Error is a mistake in a file or, with no position, in the flags.
 type Error struct {
 	At  Position
 	Err error
 }
 
-func (e *Error) Error() string { return e.At.String() + ": " + e.Err.Error() }
+func (e *Error) Error() string {
+	if e.At.File == "" {
+		return e.Err.Error()
+	}
+	return e.At.String() + ": " + e.Err.Error()
+}
+
 func (e *Error) Unwrap() error { return e.Err }
 
 // Load reads a config file, and the secret files and access lists that belong to it.
@@ -119,6 +126,27 @@ func (f *File) PolicyFor(targetName string) Policy {
 		p.Allow = f.lists.allowFor(strings.ToLower(targetName))
 	}
 	return p
+}
+
+// Names reports whether the file names a LUN, in a target or under the top-level key "lun".
+func (f *File) Names(lun string) bool {
+	for _, t := range f.Targets {
+		if slices.ContainsFunc(t.LUNs, func(l LUN) bool { return l.Name == lun && l.Snapshot == "" }) {
+			return true
+		}
+	}
+	for _, s := range f.settings {
+		entries, isList := s.value.([]any)
+		if !isList {
+			entries = []any{s.value}
+		}
+		for _, entry := range entries {
+			if name, _, _ := strings.Cut(fmt.Sprint(entry), ":"); s.key == "lun" && name == lun {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 var tomlLine = regexp.MustCompile(`^(\[|["']|[\w.-]+\s*=)`)

@@ -59,7 +59,7 @@ func (c Config) checkFailover() error {
 func (c Config) checkWriteCache(want config.Target) error {
 	for _, l := range want.LUNs {
 		if c.Failover.ZooKeeper != "" && l.WriteCache != nil && *l.WriteCache {
-			return at(l.At, fmt.Errorf("LUN %s: %w", l.Name, errWriteCache))
+			return mistake(l.At, fmt.Errorf("LUN %s: %w", l.Name, errWriteCache))
 		}
 	}
 	return nil

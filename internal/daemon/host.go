@@ -32,9 +32,7 @@ func (h host) Served(name string) *lun.LUN {
 	return nil
 }
 
-func (h host) Configured(name string) bool {
-	return targetOf(h.currentFile().Targets, admin.Ref{LUN: name}) != nil
-}
+func (h host) Configured(name string) bool { return h.currentFile().Names(name) }
 
 func (h host) Resized(disk *lun.LUN) { h.server.CapacityChanged(disk) }
 

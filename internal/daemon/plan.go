@@ -96,7 +96,7 @@ func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(c
 		want.LUNs = nil
 		for _, l := range luns {
 			if keep, err := d.checkLUN(l, stored); err != nil {
-				return nil, at(l.At, err)
+				return nil, err
 			} else if keep {
 				want.LUNs = append(want.LUNs, l)
 			}
@@ -162,20 +162,21 @@ func (d *Daemon) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, 
 	}
 	switch {
 	case exists:
-		return true, d.checkShape(l, info)
+		return true, mistake(l.At, d.checkShape(l, info))
 	case d.existed[ref.String()]:
 		return false, nil
 	case l.Snapshot != "":
-		return false, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", d.store.Location, ref, l.Name)
+		return false, lack(l.At, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", d.store.Location, ref, l.Name))
 	case d.config.Create:
 	case slices.Contains(d.known(), l.Name):
-		return false, d.vanished(l.Name)
+		return false, lack(l.At, d.vanished(l.Name))
 	case l.MustExist:
-		return false, fmt.Errorf("the store %s has no LUN %s: bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
-			d.store.Location, l.Name)
+		return false, lack(l.At, fmt.Errorf(
+			"the store %s has no LUN %s: bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
+			d.store.Location, l.Name))
 	}
 	if err := lun.ValidateSpec(d.config.specOf(l)); err != nil {
-		return false, fmt.Errorf("LUN %s: %w", l.Name, err)
+		return false, mistake(l.At, fmt.Errorf("LUN %s: %w", l.Name, err))
 	}
 	return true, nil
 }
@@ -210,7 +211,7 @@ func (d *Daemon) checkTargets(file *config.File, wanted []config.Target) error {
 	all := target.Config{Discovery: file.Discovery}
 	for _, want := range wanted {
 		if err := d.checkGuard(want.Name, want.Policy); err != nil {
-			return at(want.At, err)
+			return mistake(want.At, err)
 		}
 		if err := d.config.checkWriteCache(want); err != nil {
 			return err
@@ -224,12 +225,21 @@ func (d *Daemon) checkTargets(file *config.File, wanted []config.Target) error {
 	return all.Validate()
 }
 
-// at puts an error at its place in the config file, if it has one.
-func at(position config.Position, err error) error {
+// mistake marks an error that only other settings can mend. Position is zero for those of the command line.
+func mistake(position config.Position, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &config.Error{At: position, Err: err}
+}
+
+// lack says where something that the store lacks was asked for. It is no mistake: the store may not be mounted yet,
+// and a service manager should try again.
+func lack(position config.Position, err error) error {
 	if position.File == "" {
 		return err
 	}
-	return position.Errorf("%w", err)
+	return fmt.Errorf("%s: %w", position, err)
 }
 
 // known returns the LUNs that the state directory remembers of the store.

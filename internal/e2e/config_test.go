@@ -87,7 +87,7 @@ func TestIetdConfNeverGivesABlankDiskUnasked(t *testing.T) {
 	g := newGateway(t, dirStore(t), "--config", path)
 	g.launch().wait().fails(1, "--create", "lun import")
 	g.run("lun", "import", "archive0", writeFile(t, "old", string(noise(1, mib))), "--store", g.Store).ok()
-	g.launch().wait().fails(2, "ietd.conf:4", "--create", "lun import archive1")
+	g.launch().wait().fails(1, "ietd.conf:4", "--create", "lun import archive1")
 
 	g.start("--create")
 	options := iscsitest.Options{Target: name, User: "backup", Secret: "a-long-secret"}
@@ -110,5 +110,13 @@ func TestIetdConfNeverGivesABlankDiskUnasked(t *testing.T) {
 	second.Close()
 	contains(t, g.run("lun", "rename", "archive0", "other").stderr, "config file still names")
 	g.stop()
-	g.launch().wait().fails(2, "once had LUN archive0")
+	g.launch().wait().fails(1, "once had LUN archive0")
+}
+
+func TestARenamedLUNOfTheTopLevelKeyIsNotMadeAnew(t *testing.T) {
+	t.Parallel()
+	g := newGateway(t, dirStore(t), "--config", writeFile(t, "hdfslun.toml", "lun = ['archive:1G']\n")).start()
+	contains(t, g.run("lun", "rename", "archive", "other").stderr, "config file still names")
+	g.stop()
+	g.launch().wait().fails(1, "once had LUN archive")
 }

@@ -95,8 +95,8 @@ func TestMistakesChangeNothing(t *testing.T) {
 		{"--config " + writeFile(t, "bad.toml", "\ncompres = 'zstd'\n"), 2, []string{"bad.toml:2", "compres"}},
 		{"--listen " + taken.Addr().String(), 1, []string{"in use", "--listen"}},
 		{"--http " + taken.Addr().String(), 1, []string{"in use", "--http"}},
-		{"--listen 0.0.0.0:0", 1, []string{"CHAP", "--insecure"}},
-		{"--listen 0.0.0.0:0 --config " + writeFile(t, "empty.toml", "compress = 'zstd'\n"), 1, []string{"CHAP", "--insecure"}},
+		{"--listen 0.0.0.0:0", 2, []string{"CHAP", "--insecure"}},
+		{"--listen 0.0.0.0:0 --config " + writeFile(t, "empty.toml", "compress = 'zstd'\n"), 2, []string{"CHAP", "--insecure"}},
 		{"--mount " + filepath.Join(t.TempDir(), "missing"), 1, []string{"missing"}},
 		{"--lun a@b", 1, []string{"no store"}},
 	} {
@@ -111,8 +111,8 @@ func TestMistakesChangeNothing(t *testing.T) {
 	g.launch("--mount", filepath.Dir(g.Store)).wait().fails(2, "would hide")
 	g.start("--lun", "old:1G", "--chunk-size", "1M").stop()
 	before := fmt.Sprint(tree(t, g.Store))
-	g.launch("--lun", "new:1G", "--lun", "old", "--chunk-size", "4M").wait().fails(1, "old", "1 MiB", "4 MiB", "leave the setting out")
-	g.launch("--lun", "new:1G", "--lun", "old", "--sector-size", "4096").wait().fails(1, "sector size")
+	g.launch("--lun", "new:1G", "--lun", "old", "--chunk-size", "4M").wait().fails(2, "old", "1 MiB", "4 MiB", "leave the setting out")
+	g.launch("--lun", "new:1G", "--lun", "old", "--sector-size", "4096").wait().fails(2, "sector size")
 	g.launch("--lun", "new:1G", "--lun", "old@never").wait().fails(1, "no snapshot old@never")
 	if after := fmt.Sprint(tree(t, g.Store)); after != before {
 		t.Errorf("the store changed from\n%s\nto\n%s", before, after)
