@@ -47,7 +47,7 @@ func TestArrayLosesAMemberAndIsRepaired(t *testing.T) {
 	g := newGateway(t, strings.Join(members, ","), busyLUN...).start("--replicas", "2")
 	write(t, g.dial("disk"), 0, noise(1, 32*mib))
 	g.stop()
-	unmount := func(member string) (remount func()) {
+	takeAway := func(member string) (remount func()) {
 		away := filepath.Join(t.TempDir(), "away")
 		must(t, os.Rename(member, away))
 		must(t, os.Mkdir(member, 0o700))
@@ -57,7 +57,7 @@ func TestArrayLosesAMemberAndIsRepaired(t *testing.T) {
 		}
 	}
 
-	remount := unmount(members[0])
+	remount := takeAway(members[0])
 	session := g.start().dial("disk")
 	holds(t, session, 0, noise(1, 32*mib))
 	write(t, session, 0, noise(2, 16*mib))
@@ -67,7 +67,7 @@ func TestArrayLosesAMemberAndIsRepaired(t *testing.T) {
 	g.run("check", "--repair").ok()
 	g.run("check", "--read-data").ok()
 
-	unmount(members[1])
+	takeAway(members[1])
 	holds(t, g.start().dial("disk"), 0, append(noise(2, 16*mib), noise(1, 32*mib)[16*mib:]...))
 }
 

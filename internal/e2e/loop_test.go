@@ -47,6 +47,17 @@ func mountPoint(t testing.TB) string {
 	return dir
 }
 
+// unmount waits while dir is busy: a child that another test has forked holds this one's files until its exec.
+func unmount(t testing.TB, dir string) {
+	t.Helper()
+	var err error
+	eventually(t, dir+" is no longer busy", func() bool {
+		err = unix.Unmount(dir, 0)
+		return !errors.Is(err, unix.EBUSY)
+	})
+	must(t, err)
+}
+
 func TestExt4OnALoopDeviceGivesSpaceBack(t *testing.T) {
 	t.Parallel()
 	binary(t)
@@ -68,7 +79,7 @@ func TestExt4OnALoopDeviceGivesSpaceBack(t *testing.T) {
 	tool(t, "fstrim", mounted)
 	eventually(t, "the space is back in HDFS", func() bool { return g.status().Store.Free > before+120*mib })
 
-	must(t, unix.Unmount(mounted, 0))
+	unmount(t, mounted)
 	detachLoop(device)
 	contains(t, string(read(t, g.dial("disk"), 1024, 1024)), "through-fuse") // the file and iSCSI agree
 	g.run("lun", "create", "late:1M").ok()
@@ -115,7 +126,7 @@ func TestKillsUnderExt4(t *testing.T) {
 		device := loopDevice(t, disk)
 		must(t, unix.Mount(device, mounted, "ext4", 0, "")) // replays the journal
 		work.verify(t)
-		must(t, unix.Unmount(mounted, 0))
+		unmount(t, mounted)
 		tool(t, "e2fsck", "-fn", device)
 		if round == kills {
 			detachLoop(device)
@@ -128,7 +139,7 @@ func TestKillsUnderExt4(t *testing.T) {
 			work.killing.Store(true)
 			g.kill()
 		})
-		eventually(t, "ext4 lets go", func() bool { return unix.Unmount(mounted, 0) == nil })
+		unmount(t, mounted)
 		detachLoop(device)
 		if round%2 == 0 {
 			g.start()

@@ -106,9 +106,9 @@ func TestMountKilledInAnOverwriteLeavesOneVersion(t *testing.T) {
 	}
 }
 
-// The commands get their names in a mount namespace of the test's own.
+// The commands get their names in a mount namespace of the test's own. It runs alone, since the namespace's copies
+// would keep the file systems of other tests mounted.
 func TestFstabLines(t *testing.T) {
-	t.Parallel()
 	cluster := hdfstest.Shared(t)
 	root := cluster.TempDir(t)
 	source := strings.TrimPrefix(cluster.URL, "h") + root

@@ -119,6 +119,17 @@ func reach(portal, want *gateway) (session *iscsitest.Session) {
 	return session
 }
 
+// keepDialling logs in as soon as that works. The status shows a new role a moment before the portal does.
+func (g *gateway) keepDialling(options iscsitest.Options) (session *iscsitest.Session) {
+	g.t.Helper()
+	eventually(g.t, "a login to "+options.Target+" works", func() bool {
+		var err error
+		session, err = g.tryDial(options)
+		return err == nil
+	})
+	return session
+}
+
 // takeovers counts the times that a gateway has taken over for a reason with that phrase in it.
 func (g *gateway) takeovers(reason string) (count int) {
 	for line := range strings.Lines(g.log()) {

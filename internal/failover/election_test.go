@@ -33,14 +33,12 @@ var scenarios = map[string]func(*testing.T, *world){
 	},
 	"a port that refuses proves nothing while the connection holds": func(_ *testing.T, w *world) {
 		g := w.start(2, never, never)
-		time.Sleep(time.Second)
 		g[0].portal.Close()
-		time.Sleep(probeLife)
+		time.Sleep(probeLife) // until the probe dials again
 		w.expect()
 	},
 	"a broken connection proves nothing while the port accepts": func(_ *testing.T, w *world) {
 		g := w.start(2, never, never)
-		time.Sleep(4 * tick)
 		g[0].hangUp()
 		w.expect()
 	},
@@ -86,12 +84,11 @@ var scenarios = map[string]func(*testing.T, *world){
 		if err := standby.join(); err != nil {
 			t.Fatal(err)
 		}
-		w.expect()
-		w.change(func() {
-			if standby.standing.Redirect != lone.addr() {
-				t.Errorf("the standby redirects to %q", standby.standing.Redirect)
-			}
+		w.eventually("the standby to redirect to the owner", func() (does bool) {
+			w.change(func() { does = standby.standing.Redirect == lone.addr() })
+			return does
 		})
+		w.expect()
 		_ = served.Close(t.Context())
 		w.settle(standby)
 	},
@@ -101,6 +98,10 @@ var scenarios = map[string]func(*testing.T, *world){
 		if _, err := theirs[0].election.Handover(t.Context(), theirs[2].addr()); err != nil {
 			t.Error(err)
 		}
+		other.eventually("the old owner to follow, or it would lose its turn", func() bool {
+			_, _, follower := theirs[0].election.state()
+			return follower != nil
+		})
 		theirs[2].kill()
 		other.settle(theirs[0], theirs[1])
 		w.expect()

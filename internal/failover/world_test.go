@@ -65,6 +65,7 @@ type node struct {
 	lag       time.Duration
 	unwilling bool
 	standing  Standing
+	probes    int // open connections to its portal
 }
 
 // prepare makes a gateway that has not joined yet.
@@ -99,7 +100,11 @@ func (n *node) accept(ctx context.Context) {
 			return
 		}
 		context.AfterFunc(ctx, func() { conn.Close() })
-		go func() { _, _ = io.Copy(io.Discard, conn) }()
+		n.change(func() { n.probes++ })
+		go func() {
+			_, _ = io.Copy(io.Discard, conn)
+			n.change(func() { n.probes-- })
+		}()
 	}
 }
 
@@ -116,7 +121,7 @@ func (n *node) leave() error {
 	return e.Leave(context.Background())
 }
 
-// start starts gateways, and waits until each knows all. The first is the active one.
+// start starts gateways, and waits until each knows and probes all. The first is the active one.
 func (w *world) start(count int, sessionTimeout, maxSilence time.Duration) []*node {
 	var nodes []*node
 	for range count {
@@ -128,6 +133,11 @@ func (w *world) start(count int, sessionTimeout, maxSilence time.Duration) []*no
 		nodes = append(nodes, n)
 	}
 	w.settle(nodes[0], nodes[1:]...)
+	w.eventually("the probes to connect", func() bool {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		return !slices.ContainsFunc(nodes, func(n *node) bool { return n.probes < count-1 })
+	})
 	return nodes
 }
 
@@ -176,7 +186,6 @@ func (n *node) freeze() {
 }
 
 func (n *node) kill() {
-	time.Sleep(4 * tick) // for the probes to connect
 	n.freeze()
 	n.portal.Close()
 	n.hangUp()
