@@ -37,6 +37,9 @@ func storeCommand(cmd *cobra.Command, need access, prepare func(args []string) (
 			return err
 		}
 		defer conn.Close()
+		if conn.Remote() && need != reads && where.store.Replicas+where.store.MinReplicas != 0 {
+			fmt.Fprintln(cmd.ErrOrStderr(), "warning: the daemon does this, with its own --replicas and --min-replicas")
+		}
 		return run(cmd.Context(), conn)
 	}
 	return cmd

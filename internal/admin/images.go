@@ -46,12 +46,15 @@ func (s *Service) export(ctx context.Context, ref Ref, stream Stream) (size int6
 		return s.exportSnapshot(ctx, ref, stream)
 	}
 	var live *lun.LUN
+	ref.Snapshot = fmt.Sprintf("export-%016x.tmp", rand.Uint64())
+	s.exports.Store(ref.Snapshot, nil)
+	defer s.exports.Delete(ref.Snapshot)
 	err = s.withLUN(ctx, ref.LUN, func(disk *lun.LUN) error {
 		if disk != s.Host.Served(ref.LUN) {
 			size, err = sendImage(ctx, disk, stream)
 			return err
 		}
-		live, ref.Snapshot = disk, fmt.Sprintf("export-%016x.tmp", rand.Uint64())
+		live = disk
 		_, err := disk.Snapshot(ctx, ref.Snapshot)
 		return err
 	})
@@ -96,10 +99,11 @@ func sendImage(ctx context.Context, disk *lun.LUN, stream Stream) (int64, error)
 	return size, nil
 }
 
-// SweepExports deletes the snapshots that exports have left behind on a LUN that was just opened.
-func SweepExports(ctx context.Context, disk *lun.LUN, snapshots []lun.SnapshotInfo) (err error) {
-	for _, snapshot := range snapshots {
-		if isExportSnapshot(snapshot.Name) {
+// SweepExports deletes the snapshots that exports have left behind on a LUN, but none of an export that runs here.
+func (s *Service) SweepExports(ctx context.Context, name string, disk *lun.LUN) error {
+	info, err := s.Pool.Info(ctx, name)
+	for _, snapshot := range info.Snapshots {
+		if _, running := s.exports.Load(snapshot.Name); isExportSnapshot(snapshot.Name) && !running {
 			err = errors.Join(err, disk.DeleteSnapshot(ctx, snapshot.Name))
 		}
 	}

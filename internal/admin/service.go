@@ -81,7 +81,8 @@ type Service struct {
 	Host     Host
 	Defaults lun.Spec // for what a new LUN's own spec leaves open
 
-	turns sync.Map // a LUN's name -> a channel that is closed when the operation on it ends
+	turns   sync.Map // a LUN's name -> a channel that is closed when the operation on it ends
+	exports sync.Map // has the snapshots' names of the exports that are running
 }
 
 // Routes returns the table of the Service's operations.

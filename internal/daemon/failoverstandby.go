@@ -91,7 +91,13 @@ func (b *standby) Promote(ctx context.Context, from []failover.Owner) (failover.
 	if err != nil { // a target's LUNs move together or not at all
 		return nil, errors.Join(err, within(drainLimit, opened.close))
 	}
-	return b.serve(ctx, opened)
+	served, err := b.serve(ctx, opened)
+	if err == nil {
+		for _, sh := range b.followed() {
+			go b.d.sweepExports(b.d.life, sh.Name, opened[refOf(sh.LUN)]) // a failover must not wait for it
+		}
+	}
+	return served, err
 }
 
 func (b *standby) promote(ctx context.Context, sh *shadow, from []failover.Owner) (*lun.LUN, error) {

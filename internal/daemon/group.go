@@ -87,14 +87,15 @@ func (d *Daemon) openOne(ctx context.Context, l config.LUN) (*lun.LUN, error) {
 	if err != nil {
 		return nil, err
 	}
-	info, err := d.pool.Info(ctx, l.Name)
-	if err == nil {
-		err = admin.SweepExports(ctx, disk, info.Snapshots)
-	}
-	if err != nil {
-		d.log.Warn("could not look for the snapshots of interrupted exports", "lun", l.Name, "error", err)
-	}
+	d.sweepExports(ctx, l.Name, disk)
 	return disk, nil
+}
+
+// sweepExports deletes the snapshots that the exports of a LUN's earlier owners have left behind.
+func (d *Daemon) sweepExports(ctx context.Context, name string, disk *lun.LUN) {
+	if err := d.service.SweepExports(ctx, name, disk); err != nil && ctx.Err() == nil && disk.Err() == nil {
+		d.log.Warn("could not look for the snapshots of interrupted exports", "lun", name, "error", err)
+	}
 }
 
 // close flushes the LUNs and hands them over. One that was fenced has nothing left to flush.

@@ -41,6 +41,13 @@ func (d *Daemon) handover(ctx context.Context, request HandoverRequest, _ admin.
 	if err != nil {
 		return result, err
 	}
+	for _, s := range sites {
+		for ref := range d.view(s.g).disks {
+			if err := d.checkFileClosed(ref); err != nil { // unlike an initiator, its user cannot follow
+				return result, err
+			}
+		}
+	}
 	var mu sync.Mutex
 	err = inParallel(sites, func(s *site) error {
 		active, err := s.election.Handover(ctx, request.To)

@@ -126,12 +126,19 @@ func (h host) unattached(matches func(admin.Ref) bool) (targets []string, err er
 						refOf(l), admin.ErrInUse, session.Initiator, session.Address)
 				}
 			}
-			if h.mount != nil && h.mount.DiskInUse(refOf(l).String()) {
-				return nil, fmt.Errorf("%s is %w: its file in %s is open, or attached to a loop device. Close it first",
-					refOf(l), admin.ErrInUse, h.config.Mount)
+			if err := h.checkFileClosed(refOf(l)); err != nil {
+				return nil, err
 			}
 			targets = append(targets, g.name)
 		}
 	}
 	return targets, nil
+}
+
+// checkFileClosed fails if a LUN is in use through the mount.
+func (d *Daemon) checkFileClosed(ref admin.Ref) error {
+	if d.mount != nil && d.mount.DiskInUse(ref.String()) {
+		return fmt.Errorf("%s is %w: its file in %s is open, or attached to a loop device. Close it first", ref, admin.ErrInUse, d.config.Mount)
+	}
+	return nil
 }

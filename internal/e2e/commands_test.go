@@ -63,7 +63,7 @@ func TestChangesThroughTheDaemonAreServedAtOnce(t *testing.T) {
 	bystander.start(first)
 
 	contains(t, g.run("lun", "create", "a:64M", "--chunk-size", "1M", "--compress", "zstd").ok(), targetPrefix+"a")
-	g.run("lun", "create", "a").fails(1, "exists")
+	g.run("lun", "create", "a", "--replicas", "3").fails(1, "exists", "its own --replicas")
 	a := g.dial("a")
 	write(t, a, 0, noise(1, 3*mib))
 	g.run("snapshot", "create", "a@one").ok()
@@ -238,24 +238,26 @@ func TestInterruptedImportLeavesNoLUN(t *testing.T) {
 	g.run("check", "--read-data", "--repair").ok()
 }
 
+// beginExport reads an export's first sector. The pipe holds it there for as long as nobody reads on.
+func (g *gateway) beginExport(name string) (*exec.Cmd, io.ReadCloser) {
+	g.t.Helper()
+	cmd := exec.CommandContext(bounded(g.t), binary(g.t), "lun", "export", name, "-", "--state-dir", g.StateDir)
+	output, err := cmd.StdoutPipe()
+	must(g.t, err)
+	must(g.t, cmd.Start())
+	_, err = io.ReadFull(output, make([]byte, sector))
+	must(g.t, err)
+	return cmd, output
+}
+
 func TestExportOfALUNInUseIsOfOneMoment(t *testing.T) {
 	t.Parallel()
 	g := newGateway(t, dirStore(t)).start("--lun", "busy:32M")
 	session, before := g.dial("busy"), noise(1, 32*mib)
 	write(t, session, 0, before)
-	// The pipe holds the export at its first bytes for as long as nobody reads.
-	beginExport := func() (*exec.Cmd, io.Reader) {
-		cmd := exec.CommandContext(bounded(t), binary(t), "lun", "export", "busy", "-", "--state-dir", g.StateDir)
-		output, err := cmd.StdoutPipe()
-		must(t, err)
-		must(t, cmd.Start())
-		_, err = io.ReadFull(output, make([]byte, sector))
-		must(t, err)
-		return cmd, output
-	}
 	snapshots := func() int { return len(report[[]status.Snapshot](g, "snapshot", "list", "busy")) }
 
-	cmd, output := beginExport()
+	cmd, output := g.beginExport("busy")
 	write(t, session, 0, noise(2, 32*mib))
 	rest, err := io.ReadAll(output)
 	must(t, errors.Join(err, cmd.Wait()))
@@ -263,7 +265,7 @@ func TestExportOfALUNInUseIsOfOneMoment(t *testing.T) {
 		t.Errorf("the export has later writes in it, or left %d snapshots", snapshots())
 	}
 
-	cmd, output = beginExport()
+	cmd, output = g.beginExport("busy")
 	g.kill()
 	_, _ = io.Copy(io.Discard, output)
 	if cmd.Wait() == nil {

@@ -27,6 +27,9 @@ func TestFailover(t *testing.T) {
 		"partition from HDFS":               partitionFromHDFS,
 		"two standbys racing":               raceTwoStandbys,
 		"handover":                          handOver,
+		"takeover at the start":             takeOverAtTheStart,
+		"files in a mount":                  moveTheFilesOfAMount,
+		"an export is cut short":            sweepAnExportAfterAFailover,
 		"reservations and identity":         carryReservationsAndIdentity,
 		"a live owner outside the election": leaveALoneOwnerAlone,
 		"LUNs come and go":                  changeTheLUNs,
@@ -41,11 +44,12 @@ func TestFailover(t *testing.T) {
 
 func killTheActive(t *testing.T, tm team) {
 	g := tm.start(2, lateExpiry)
-	portals, err := iscsitest.Discover(bounded(t), g[1].Addr, iscsitest.Options{})
-	must(t, err)
-	if got := portals[targetPrefix+"disk0"]; len(got) != 2 || !slices.Contains(got, g[0].Addr) || !slices.Contains(got, g[1].Addr) {
-		t.Errorf("discovery lists %v", got)
-	}
+	eventually(t, "discovery lists just the two portals", func() bool {
+		portals, err := iscsitest.Discover(bounded(t), g[1].Addr, iscsitest.Options{})
+		must(t, err)
+		got := portals[targetPrefix+"disk0"]
+		return len(got) == 2 && slices.Contains(got, g[0].Addr) && slices.Contains(got, g[1].Addr)
+	})
 	reach(g[1], g[0])
 	changes := g[1].status().Store.NameNodeChanges
 	load := startTraffic(g[0])

@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -25,6 +28,80 @@ func leaveALoneOwnerAlone(t *testing.T, tm team) {
 	load.end()
 }
 
+func takeOverAtTheStart(t *testing.T, tm team) {
+	g := tm.start(2, lateExpiry)
+	load := startTraffic(g[0])
+	usurper := tm.gateway(lateExpiry, "--takeover").start()
+	load.follow(usurper)
+	settled("disk0", usurper, g...)
+
+	// The flag is spent: this gateway stands by like any other, also across a reload.
+	usurper.run("handover", "--to", g[1].Addr).ok()
+	load.follow(g[1])
+	usurper.signal(syscall.SIGHUP)
+	usurper.awaitLog("reloaded", 1)
+	settled("disk0", g[1], g[0], usurper)
+	load.end()
+}
+
+func moveTheFilesOfAMount(t *testing.T, tm team) {
+	dirs := []string{mountPoint(t), mountPoint(t)}
+	g := startInTurn(tm.gateway(lateExpiry, "--lun", "disk0:1G", "--mount", dirs[0]), tm.gateway(lateExpiry, "--mount", dirs[1]))
+	absent := func(dir string) bool {
+		_, err := os.Stat(dir + "/disk0")
+		return errors.Is(err, os.ErrNotExist)
+	}
+	// replace demands that the LUN's file has old, and puts fresh in its place.
+	replace := func(dir string, old, fresh []byte) *os.File {
+		t.Helper()
+		eventually(t, "the file is in "+dir, func() bool { return !absent(dir) })
+		file, err := os.OpenFile(dir+"/disk0", os.O_RDWR, 0)
+		must(t, err)
+		t.Cleanup(func() { file.Close() })
+		got := make([]byte, len(old))
+		if _, err := file.ReadAt(got, 0); err != nil || !bytes.Equal(got, old) {
+			t.Fatalf("the file in %s lacks the last write: %v", dir, err)
+		}
+		_, err = file.WriteAt(fresh, 0)
+		must(t, err)
+		return file
+	}
+	if !absent(dirs[1]) {
+		t.Error("the standby shows the file")
+	}
+	file := replace(dirs[0], make([]byte, 8192), noise(1, 8192))
+	g[0].run("handover").fails(4, "is open")
+	must(t, file.Close())
+	eventually(t, "the kernel has released the file", func() bool { return g[0].run("handover").code != 4 })
+	settled("disk0", g[1], g[0])
+	if !absent(dirs[0]) {
+		t.Error("the old gateway still shows the file")
+	}
+
+	file = replace(dirs[1], noise(1, 8192), noise(2, 8192))
+	usurper := tm.gateway(lateExpiry, "--takeover").start()
+	settled("disk0", usurper, g...)
+	if _, err := file.ReadAt(make([]byte, sector), 0); !errors.Is(err, syscall.ESTALE) {
+		t.Errorf("a read of a file that was open through a takeover: %v", err)
+	}
+	usurper.kill()
+	next, _ := winner("disk0", g...)
+	replace(dirs[slices.Index(g, next)], noise(2, 8192), noise(3, 8192))
+}
+
+func sweepAnExportAfterAFailover(t *testing.T, tm team) {
+	g := tm.start(2, lateExpiry)
+	write(t, reach(g[0], g[0]), 0, noise(1, 16*mib)) // more than the way to the pipe holds
+	export, output := g[0].beginExport("disk0")
+	if len(g[1].lun("disk0").Snapshots) != 1 {
+		t.Fatal("the export has no snapshot")
+	}
+	g[0].kill()
+	output.Close()
+	_ = export.Wait()
+	eventually(t, "the export's snapshot is gone", func() bool { return len(g[1].lun("disk0").Snapshots) == 0 })
+}
+
 func changeTheLUNs(t *testing.T, tm team) {
 	// Both find an empty store, and make its first LUN.
 	g := []*gateway{tm.gateway(lateExpiry).launch(), tm.gateway(lateExpiry).launch()}
@@ -38,7 +115,7 @@ func changeTheLUNs(t *testing.T, tm team) {
 		}
 	}
 	withDisk := func(active *gateway, name string, use func(*iscsitest.Session)) {
-		session := active.dial(name)
+		session := active.keepDialling(iscsitest.Options{Target: targetPrefix + name})
 		use(session)
 		must(t, session.Logout(bounded(t)))
 	}
@@ -77,17 +154,12 @@ func moveLUNsTogether(t *testing.T, tm team) {
 
 	stranger := tm.gateway("--zookeeper-auth-file", writeFile(t, "auth", "gateways:a wrong one\n")).launch().wait()
 	stranger.fails(1, "other credentials")
-	if strings.Contains(stranger.stderr+g[0].log(), " one") {
+	if logs := stranger.stderr + g[0].log(); strings.Contains(logs, "right one") || strings.Contains(logs, "wrong one") {
 		t.Error("a secret is in a log")
 	}
 
-	dial := func(g *gateway, number int) (session *iscsitest.Session) {
-		eventually(t, "the login works", func() bool {
-			var err error
-			session, err = g.tryDial(iscsitest.Options{Target: name, LUN: number})
-			return err == nil
-		})
-		return session
+	dial := func(g *gateway, number int) *iscsitest.Session {
+		return g.keepDialling(iscsitest.Options{Target: name, LUN: number})
 	}
 	early := dial(g[0], 0)
 	must(t, os.WriteFile(file, []byte(text+lun("disk2")), 0o600))
