@@ -31,7 +31,18 @@ directories with commas between. Sizes read as 4096, 4K, 4KiB or 1.5T, and are a
 	root.AddCommand(newServeCommand(), newLUNCommand(), newSnapshotCommand(), newStatusCommand(), newHandoverCommand(), newCheckCommand())
 	root.AddCommand(newMountCommand(), newArrayCommand(), newTuneCommand())
 	root.AddCommand(newDoctorCommand(), newVersionCommand(), newManualCommand())
+	addCompletionCommand(root)
 	return root
+}
+
+// addCompletionCommand adds cobra's own, and gives it the manners of the other commands.
+func addCompletionCommand(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	completion, _, _ := root.Find([]string{"completion"})
+	newGroup(completion).Example = "  hdfslun completion bash >~/.local/share/bash-completion/completions/hdfslun"
+	for _, shell := range completion.Commands() {
+		shell.Example = fmt.Sprintf("  %s >hdfslun.%s", shell.CommandPath(), shell.Name())
+	}
 }
 
 // newGroup makes a command that only holds others. Left alone, cobra answers a misspelt one with help and exit code 0.

@@ -48,6 +48,7 @@ func TestMistakesInTheCommandLineExitWithTwo(t *testing.T) {
 	for line, want := range map[string]string{
 		"statos":                  "did you mean status?",
 		"lun lst":                 "did you mean list?",
+		"completion bsh":          "did you mean bash",
 		"lun info":                "hdfslun lun info NAME",
 		"lun create A":            "a-z",
 		"lun create a@b":          "snapshot create",

@@ -32,15 +32,15 @@ type CheckedArray struct {
 type CheckedLUN struct {
 	Name     string   `json:"name"`
 	Files    int      `json:"files"`
-	Bytes    int64    `json:"bytes"`
+	Bytes    int64    `json:"stored_bytes"`
 	Problems []string `json:"problems"`
 	Damaged  []Range  `json:"damaged"`
 }
 
 // Range is a run of a LUN's bytes.
 type Range struct {
-	Offset int64 `json:"offset"`
-	Length int64 `json:"length"`
+	Offset int64 `json:"offset_bytes"`
+	Length int64 `json:"length_bytes"`
 }
 
 func (s *Service) check(ctx context.Context, request CheckRequest, stream Stream) (CheckResult, error) {

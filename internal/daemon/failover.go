@@ -166,7 +166,7 @@ func (c *elected) yield(ctx context.Context) error {
 
 // lost leaves a LUN that was fenced to its election, which notices by itself.
 func (c *elected) lost(g *group, ref admin.Ref, disk *lun.LUN) {
-	c.d.log.Warn("the LUN is no longer this gateway's", "lun", ref.String(), "target", g.name, "cause", disk.Err())
+	c.d.log.Warn("the LUN is no longer this gateway's", "lun", ref.String(), "target", g.name, "error", disk.Err())
 }
 
 func (c *elected) describe(g *group, target *status.Target, luns []status.LUN) (warnings []string) {

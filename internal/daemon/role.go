@@ -75,7 +75,7 @@ func (s solo) stop(ctx context.Context, g *group) error {
 }
 
 func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
-	s.d.log.Error("the LUN is no longer this gateway's, and was withdrawn", "lun", ref.String(), "target", g.name, "cause", disk.Err())
+	s.d.log.Error("the LUN is no longer this gateway's, and was withdrawn", "lun", ref.String(), "target", g.name, "error", disk.Err())
 	if err := within(closeLimit, s.d.detach(s.d.life, g, ref.Is, status.Fenced).close); err != nil {
 		s.d.log.Debug("closing a lost LUN", "error", err)
 	}

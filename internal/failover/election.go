@@ -83,7 +83,7 @@ func (e *Election) enter(ctx context.Context, takeover bool) error {
 		return j.err
 	}
 	if j.err != nil {
-		e.log.Warn("going on without ZooKeeper: the store alone decides who serves", "cause", j.err)
+		e.log.Warn("going on without ZooKeeper: the store alone decides who serves", "error", j.err)
 	}
 	if _, served := j.active(); takeover || !served {
 		service, err := e.site.Open(ctx)
@@ -93,7 +93,7 @@ func (e *Election) enter(ctx context.Context, takeover bool) error {
 		} else if !errors.Is(err, ErrOwned) {
 			return err
 		}
-		e.log.Info("standing by", "cause", err)
+		e.log.Info("standing by", "error", err)
 	}
 	follower, err := e.site.Follow(ctx)
 	if err == nil {
@@ -251,6 +251,6 @@ func (e *Election) considerTakeover(ctx context.Context, follower Follower) {
 func (e *Election) backOff(ctx context.Context, message string, err error) {
 	e.vacantSince, e.notBefore = time.Time{}, time.Now().Add(retryPause)
 	if ctx.Err() == nil {
-		e.log.Warn(message, "cause", err)
+		e.log.Warn(message, "error", err)
 	}
 }

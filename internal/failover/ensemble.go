@@ -115,7 +115,7 @@ func (e *ensemble) acl() []zk.ACL {
 func (e *ensemble) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		if err := e.session(ctx); ctx.Err() == nil {
-			e.log.Warn("no session with ZooKeeper; trying again", "servers", e.opt.Hosts, "cause", err)
+			e.log.Warn("no session with ZooKeeper; trying again", "servers", e.opt.Hosts, "error", err)
 			sleep(ctx, redialPause/10)
 		}
 	}

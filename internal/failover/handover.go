@@ -15,8 +15,8 @@ const (
 	lingerLimit = 3 * time.Second
 )
 
-// ErrNotActive reports a handover from a gateway that has nothing to hand over.
-var ErrNotActive = errors.New("this gateway is a standby")
+// errNotActive reports a handover from a gateway that has nothing to hand over.
+var errNotActive = errors.New("this gateway is a standby")
 
 // Handover gives the target to the standby at that address, or with none, to the first in line. This gateway becomes
 // a standby. It returns the address of the gateway that serves then.
@@ -51,9 +51,9 @@ func (e *Election) Handover(ctx context.Context, to string) (string, error) {
 
 func (e *Election) notActive() error {
 	if m, ok := e.judge().active(); ok {
-		return fmt.Errorf("%w: the active one is %s", ErrNotActive, m.Address)
+		return fmt.Errorf("%w: the active one is %s", errNotActive, m.Address)
 	}
-	return ErrNotActive
+	return errNotActive
 }
 
 // heir returns the standby at that address, or the first in line, if it is fit to take over.
@@ -86,7 +86,7 @@ func (e *Election) resign(ctx context.Context, to string) error {
 		return err
 	}
 	if err := e.release(ctx, service); err != nil {
-		e.log.Warn("the handover is not recorded in the store; the successor will fence this gateway", "cause", err)
+		e.log.Warn("the handover is not recorded in the store; the successor will fence this gateway", "error", err)
 	}
 	e.stepDown(Standby, heir)
 	e.notBefore = time.Now().Add(turnLength) // leave the machine and the store to the successor

@@ -58,7 +58,7 @@ func (h *Hook) run(ctx context.Context) {
 			role := h.role
 			h.mu.Unlock()
 			if err := h.call(role); err != nil {
-				h.log.Error("the role hook failed", "program", h.program, "role", role, "target", h.target, "cause", err)
+				h.log.Error("the role hook failed", "program", h.program, "role", role, "target", h.target, "error", err)
 			}
 		}
 	}

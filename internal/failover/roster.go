@@ -111,7 +111,7 @@ func (r *roster) run(ctx context.Context) {
 				retry = time.After(redialPause)
 			}
 			if err != nil && link.up() && !errors.Is(err, zk.ErrConnectionClosed) {
-				r.ensemble.log.Warn("cannot take part in the election", "node", r.dir, "cause", err)
+				r.ensemble.log.Warn("cannot take part in the election", "node", r.dir, "error", err)
 			}
 		}
 		r.changed()
@@ -209,7 +209,7 @@ func (r *roster) read(ctx context.Context) error {
 		}
 		m, err := decodeMember(data)
 		if m.order = stat.Czxid; err != nil {
-			r.ensemble.log.Warn("ignoring a node that is no gateway's", "node", path.Join(r.dir, name), "cause", err)
+			r.ensemble.log.Warn("ignoring a node that is no gateway's", "node", path.Join(r.dir, name), "error", err)
 			m = Member{}
 		}
 		r.nodes[name] = &cached[Member]{}

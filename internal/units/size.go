@@ -53,7 +53,7 @@ func Format(bytes int64) string {
 	return strings.TrimSuffix(digits, ".") + " " + prefixes[prefix:prefix+1] + "iB"
 }
 
-// Size is a number of bytes that can be a command-line flag or a value in a config file.
+// Size is a number of bytes that can be a command-line flag.
 type Size int64
 
 // String returns the size exactly, in the largest unit that divides it: "16MiB", "4097".
@@ -77,6 +77,3 @@ func (s *Size) Set(text string) error {
 
 // Type names the kind of value in help texts.
 func (Size) Type() string { return "SIZE" }
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (s *Size) UnmarshalText(text []byte) error { return s.Set(string(text)) }
