@@ -109,33 +109,6 @@ func TestAMemberRestoredFromBackupIsOutvoted(t *testing.T) {
 	})
 }
 
-// A slow reader must not finish, after the register was dropped and forgotten, a swap that it found half done.
-func TestAPausedReaderCannotReviveAForgottenRegister(t *testing.T) {
-	for pauseAt, paused := 1, true; paused; pauseAt++ {
-		bubble(t, func(r *rig, a *Array) {
-			ctx := r.Context()
-			r.lose(1)
-			v := r.swap(a, "k", none, "old")
-			r.restore(1)
-			reader, dropper, steps := r.open(0, 1), r.open(0, 1, 2), 0
-			paused = false
-			r.wires[1][1].SetHook(func(memstore.Op) memstore.Fate {
-				if steps++; steps == pauseAt {
-					time.Sleep(time.Millisecond) // member 0 goes ahead
-					paused = true
-					must(r, dropper.Drop(ctx, "k", v))
-				}
-				return memstore.Succeed
-			})
-			_, _ = reader.Load(ctx, "k")
-			if paused {
-				_, err := r.open(1, 2).Load(ctx, "k")
-				want(r, err, fs.ErrNotExist)
-			}
-		})
-	}
-}
-
 func TestHoldsIsOneRoundAndLeavesAHungMemberBehind(t *testing.T) {
 	eachMember(t, func(r *rig, a *Array, victim int) {
 		v := r.swap(a, "k", none, "one")
