@@ -35,10 +35,10 @@ func Lock(ctx context.Context, path string, patience time.Duration) (*Dir, error
 		case time.Now().Before(deadline):
 			continue
 		default:
-			err = ErrLocked
+			err = fmt.Errorf("%w: stop that one, or choose another with --state-dir", ErrLocked)
 		}
 		file.Close()
-		return nil, fmt.Errorf("cannot lock the state directory %s: %w: stop that one, or choose another with --state-dir", path, err)
+		return nil, fmt.Errorf("cannot lock the state directory %s: %w", path, err)
 	}
 }
 
