@@ -36,8 +36,11 @@ type Options struct {
 // Dir is a store in one directory.
 type Dir struct {
 	*mount
-	store.Registers
+	registers
 }
+
+// registers lets Dir have the methods without an exported field.
+type registers = store.Registers
 
 var (
 	_ store.Store = (*Dir)(nil)
@@ -57,7 +60,7 @@ func OpenDir(ctx context.Context, path string, opt Options) (*Dir, error) {
 	if err := m.pinRoot(ctx, opt.Create); err != nil {
 		return nil, fmt.Errorf("open the store %s: %w", path, err)
 	}
-	return &Dir{mount: m, Registers: register.Over(m)}, nil
+	return &Dir{mount: m, registers: register.Over(m)}, nil
 }
 
 // identity tells a directory from another at the same path. The device is left out: it changes with a remount.

@@ -87,6 +87,17 @@ func TestAVanishedRootIsNeitherEmptyNorRemade(t *testing.T) {
 	must(t, d.Holds(ctx, "k", v))
 }
 
+func TestRemovingADirectoryFollowsNoLink(t *testing.T) {
+	ctx, path, outside := t.Context(), t.TempDir(), t.TempDir()
+	d := openDir(t, path, Options{})
+	must(t, storetest.Put(ctx, d, "d/e/f", nil))
+	must(t, os.WriteFile(outside+"/kept", nil, 0o600))
+	must(t, os.Symlink(outside, path+"/d/e/link"))
+	must(t, d.Remove(ctx, "d"))
+	wantEntries(t, path)
+	wantEntries(t, outside, "kept")
+}
+
 func TestErrnosAreTranslated(t *testing.T) {
 	m := &mount{}
 	want(t, m.describe("write", "f", &fs.PathError{Err: unix.EDQUOT}), store.ErrFull)

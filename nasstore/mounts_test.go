@@ -60,6 +60,22 @@ func TestAFullFileSystemStillKeepsRemovesAndDrops(t *testing.T) {
 	})
 }
 
+func TestAStoreInUseCanBeUnmountedAndMountedAgain(t *testing.T) {
+	withPrivateMounts(t, func() {
+		ctx, filer, path := t.Context(), t.TempDir(), t.TempDir()
+		must(t, unix.Mount(filer, path, "", unix.MS_BIND, ""))
+		d := openDir(t, path, patient)
+		must(t, d.Mkdir(ctx, "a"))
+		must(t, unix.Unmount(path, 0)) // which a descriptor that was kept would prevent
+		wantUnwell(t, d.Mkdir(ctx, "b"))
+		wantEntries(t, path)
+		must(t, unix.Mount(filer, path, "", unix.MS_BIND, ""))
+		must(t, d.Mkdir(ctx, "c"))
+		must(t, unix.Unmount(path, 0))
+		wantEntries(t, filer, "a", "c")
+	})
+}
+
 // hang covers a directory with a file system whose server never answers, until the returned function is called.
 func hang(t *testing.T, path string) (cure func()) {
 	device, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
