@@ -106,7 +106,10 @@ func (l *LUN) fetch(ctx context.Context, v *view, from, to int, dst []byte) erro
 	}
 	for _, p := range pieces {
 		if !p.done {
-			out.each(p, func(i, _ int) { out.sources[i].kind = lost })
+			out.each(p, func(i, _ int) {
+				out.sources[i].kind = lost
+				clear(dst[i*BlockSize:][:BlockSize]) // of what failed its checksum
+			})
 		}
 	}
 	return nil
@@ -167,18 +170,19 @@ func (l *LUN) fetchSpan(ctx context.Context, span []piece, out destination) erro
 	return nil
 }
 
-// take checks a piece's stored bytes, and copies its blocks out.
+// take copies a piece's blocks out of its stored bytes, and reports whether those are intact.
 func (d destination) take(p piece, seal format.Seal, stored []byte) bool {
+	if !p.packed {
+		return seal.CopyFrame(d.data[p.place*BlockSize:], stored, p.first)
+	}
+	buf := getBuffer(p.count * BlockSize)
+	defer buf.put()
 	data, ok := seal.OpenFrame(stored, p.first)
-	if ok && p.packed {
-		buf := getBuffer(p.count * BlockSize)
-		defer buf.put()
-		data, ok = buf.p, format.Unpack(buf.p, data) == nil
+	if !ok || format.Unpack(buf.p, data) != nil {
+		return false
 	}
-	if ok {
-		d.each(p, func(i, j int) { copy(d.data[i*BlockSize:][:BlockSize], data[j*BlockSize:]) })
-	}
-	return ok
+	d.each(p, func(i, j int) { copy(d.data[i*BlockSize:][:BlockSize], buf.p[j*BlockSize:]) })
+	return true
 }
 
 func (l *LUN) nameOf(n format.Number) string {

@@ -124,10 +124,10 @@ func (t *tuning) ringSizeFor(chunkSize int64) int {
 }
 
 // push stages a write, for which there must be room.
-func (l *LUN) push(e ring.Entry, data []byte, sum uint32, now time.Time) {
+func (l *LUN) push(e ring.Entry, data []byte, now time.Time) {
 	s := &l.stage
 	e.Prev, e.Seq = s.seq, max(s.seq+1, uint64(format.FirstNumber(l.owner.epoch)))
-	s.ring.Append(&e, data, sum)
+	s.ring.Append(&e, data)
 	l.enqueue(e, now)
 }
 

@@ -13,7 +13,6 @@ import (
 type write struct {
 	ring.Entry
 	data     []byte
-	sum      uint32
 	allZero  bool
 	patching bool // its blocks are claimed by the caller
 	reclaims bool // it is part of an unmap, which a full store must still take
@@ -22,7 +21,7 @@ type write struct {
 func dataWrite(p []byte, off int64) write {
 	return write{
 		Entry: ring.Entry{First: uint64(off) / BlockSize, Count: uint64(len(p)) / BlockSize},
-		data:  p, sum: ring.Sum(p), allZero: format.IsZero(p),
+		data:  p, allZero: format.IsZero(p),
 	}
 }
 
@@ -75,7 +74,7 @@ func (l *LUN) TryWriteAt(p []byte, off int64) bool {
 	l.mu.Lock()
 	ok := l.Err() == nil && !w.allZero && l.refusal(&w) == nil && l.admits(&w) && l.paced(&w, began, false) <= 0
 	if ok {
-		l.push(w.Entry, w.data, w.sum, began)
+		l.push(w.Entry, w.data, began)
 	}
 	l.mu.Unlock()
 	if ok {
@@ -213,7 +212,7 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 	}
 	// Zeros are an unmap, except in a stream, whose upload leaves them out anyway and which an unmap would break up.
 	if g := l.stage.open[w.First/l.st.ChunkBlocks()]; w.allZero && (g == nil || !g.streaming || l.pool.space.full.Load()) {
-		w.Zero, w.data, w.sum = true, nil, ring.Sum(nil)
+		w.Zero, w.data = true, nil
 	}
 	if w.Zero && l.neverWritten(rangeOf(w.Entry)) {
 		return nil
@@ -234,7 +233,7 @@ func (l *LUN) submit(ctx context.Context, w *write) error {
 	if err != nil {
 		return err
 	} else if refused == nil {
-		l.push(w.Entry, w.data, w.sum, time.Now())
+		l.push(w.Entry, w.data, time.Now())
 	}
 	return refused
 }

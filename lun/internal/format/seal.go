@@ -3,6 +3,9 @@ package format
 import (
 	"bytes"
 	"hash/crc32"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/internal/crc32c"
 )
 
 const (
@@ -16,10 +19,7 @@ const (
 	MaxBlocks = 1 << 48
 )
 
-var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	zeros      [BlockSize]byte
-)
+var zeros [BlockSize]byte
 
 // mix is the finalizer of SplitMix64.
 func mix(x uint64) uint64 {
@@ -45,13 +45,15 @@ type Seal uint64
 // Seal returns the file's seal.
 func (f File) Seal() Seal { return Seal(mix(f.Maker.Short() ^ mix(uint64(f.Number)))) }
 
-// sum binds a CRC to the file and a position: a block number for data, a complemented file offset for the rest.
-func (s Seal) sum(p []byte, position uint64) uint32 {
-	return crc32.Checksum(p, castagnoli) ^ uint32(mix(uint64(s)+position))
-}
+// bind ties a CRC to the file and a position: a block number for data, a complemented file offset for the rest.
+func (s Seal) bind(crc uint32, position uint64) uint32 { return crc ^ uint32(mix(uint64(s)+position)) }
+
+func (s Seal) sum(p []byte, position uint64) uint32 { return s.bind(crc32c.Sum(p), position) }
 
 func (s Seal) append(dst, p []byte, position uint64) []byte {
-	return le.AppendUint32(append(dst, p...), s.sum(p, position))
+	start := len(dst)
+	dst = slices.Grow(dst, len(p)+SumSize)[:start+len(p)]
+	return le.AppendUint32(dst, s.bind(crc32c.Copy(dst[start:], p), position))
 }
 
 func (s Seal) open(sealed []byte, position uint64) ([]byte, bool) {
@@ -73,6 +75,11 @@ func (s Seal) AppendFrame(dst []byte, block uint64, data []byte) []byte {
 
 // OpenFrame returns the data of a frame, or of a packed run that starts at block, and whether it is intact.
 func (s Seal) OpenFrame(frame []byte, block uint64) ([]byte, bool) { return s.open(frame, block) }
+
+// CopyFrame copies a frame's data to dst, and reports whether it is intact.
+func (s Seal) CopyFrame(dst, frame []byte, block uint64) bool {
+	return s.bind(crc32c.Copy(dst, frame[:BlockSize]), block) == le.Uint32(frame[BlockSize:])
+}
 
 // IsLost reports whether a frame is one that AppendFrame made for a block that could not be read.
 func (s Seal) IsLost(frame []byte, block uint64) bool {

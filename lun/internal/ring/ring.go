@@ -10,13 +10,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"os"
 	"sync/atomic"
 	"unsafe"
 
 	"github.com/edsrzf/mmap-go"
 	"golang.org/x/sys/unix"
+
+	"github.com/hdfslun/hdfslun/internal/crc32c"
 )
 
 const (
@@ -31,10 +32,7 @@ const (
 	flagZero              = 1
 )
 
-var (
-	le         = binary.LittleEndian
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-)
+var le = binary.LittleEndian
 
 // Entry is a staged write or unmap.
 type Entry struct {
@@ -110,11 +108,8 @@ func (r *Ring) Close() error { return r.close() }
 
 func (r *Ring) word(at int) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Pointer(&r.mem[at])) }
 
-// Sum returns the checksum that Append wants, so that the caller can compute it outside its lock.
-func Sum(data []byte) uint32 { return crc32.Checksum(data, castagnoli) }
-
 func (r *Ring) headerSum(h []byte) uint32 {
-	return crc32.Update(Sum(r.id[:]), castagnoli, h[:entrySumAt])
+	return crc32c.Update(crc32c.Sum(r.id[:]), h[:entrySumAt])
 }
 
 // place returns where an entry with n bytes of data would go, or 0. Entries do not wrap.
@@ -133,10 +128,10 @@ func (r *Ring) place(n int) int {
 func (r *Ring) Fits(n int) bool { return r.place(n) != 0 }
 
 // Append stages an entry, for which there must be room, and sets its At.
-func (r *Ring) Append(e *Entry, data []byte, sum uint32) {
+func (r *Ring) Append(e *Entry, data []byte) {
 	at := r.place(len(data))
-	e.At = at + entrySize
-	r.head = e.At + copy(r.mem[e.At:], data)
+	e.At, r.head = at+entrySize, at+entrySize+len(data)
+	sum := crc32c.Copy(r.mem[e.At:], data)
 
 	h := r.mem[at:at:e.At]
 	for _, field := range [...]uint64{e.Seq, e.Prev, e.First, e.Count} {

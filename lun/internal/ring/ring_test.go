@@ -15,7 +15,7 @@ var id = [16]byte{1}
 func push(r *Ring, prev, seq, blocks uint64) Entry {
 	e := Entry{Seq: seq, Prev: prev, First: seq, Count: max(blocks, 1), Zero: blocks == 0}
 	data := bytes.Repeat([]byte{byte(seq)}, e.dataSize())
-	r.Append(&e, data, Sum(data))
+	r.Append(&e, data)
 	return e
 }
 

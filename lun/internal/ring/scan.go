@@ -1,5 +1,7 @@
 package ring
 
+import "github.com/hdfslun/hdfslun/internal/crc32c"
+
 // Found is what a ring held when it was opened.
 type Found struct {
 	// Epoch is that of the last owner to use the ring, or 0 if it is not this LUN's.
@@ -50,7 +52,7 @@ func (r *Ring) read(at int, after uint64) (e Entry, ok bool) {
 	}
 	return e, le.Uint32(h[entrySumAt:]) == r.headerSum(h) &&
 		(e.Zero || e.Count <= uint64(len(r.mem)-e.At)/blockSize) &&
-		(e.Seq <= after || Sum(r.Bytes(e.At, e.dataSize())) == le.Uint32(h[36:]))
+		(e.Seq <= after || crc32c.Sum(r.Bytes(e.At, e.dataSize())) == le.Uint32(h[36:]))
 }
 
 // Start readies the ring for an owner, with the entries that it keeps; last is the highest sequence number so far.
