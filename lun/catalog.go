@@ -21,21 +21,12 @@ type catalog struct {
 func (k *link) loadCatalog(ctx context.Context) (*catalog, error) {
 	record, err := k.load(ctx, format.CatalogKey)
 	if errors.Is(err, fs.ErrNotExist) {
-		return k.missingCatalog(ctx)
-	} else if err != nil {
-		return nil, asDamage(err, format.CatalogKey)
+		// A store that has lost its catalog must not pass for an empty one.
+		if used, err := k.anyHeadUsed(ctx); err != nil || !used {
+			return &catalog{}, err
+		}
+		record, err = k.load(ctx, format.CatalogKey) // the first LUN may have been made meanwhile
 	}
-	c, err := format.DecodeCatalog(record.Value)
-	return &catalog{c, record.Version}, asDamage(err, format.CatalogKey)
-}
-
-// missingCatalog tells an empty store from one that has lost its catalog, which must not pass for empty.
-func (k *link) missingCatalog(ctx context.Context) (*catalog, error) {
-	used, err := k.usedHeads(ctx, func(format.ID) bool { return true })
-	if err != nil || len(used) == 0 {
-		return &catalog{}, err
-	}
-	record, err := k.load(ctx, format.CatalogKey) // the first LUN may have been made meanwhile
 	if err != nil {
 		return nil, asDamage(err, format.CatalogKey)
 	}
@@ -56,22 +47,18 @@ func (k *link) listIDs(ctx context.Context, dir string) ([]format.ID, error) {
 	return ids, err
 }
 
-// usedHeads returns those of the chosen LUNs whose head exists and has had an owner.
-func (k *link) usedHeads(ctx context.Context, chosen func(format.ID) bool) (used []format.ID, err error) {
+// anyHeadUsed reports whether the store has a head that has had an owner.
+func (k *link) anyHeadUsed(ctx context.Context) (bool, error) {
 	ids, err := k.listIDs(ctx, format.HeadsDir)
 	for _, id := range ids {
-		if !chosen(id) {
-			continue
-		}
 		head, err := k.loadHead(ctx, id)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-		if err == nil && !head.Unused() {
-			used = append(used, id)
+			return false, err
+		} else if err == nil && !head.Unused() {
+			return true, nil
 		}
 	}
-	return used, err
+	return false, err
 }
 
 // errUnchanged, from an edit, leaves the catalog as it is.

@@ -239,7 +239,7 @@ func (k *checker) checkOrphans(ctx context.Context, e *format.Entry) error {
 	l := p.opened(e.ID())
 	switch {
 	case l != nil && k.opt.Repair:
-		orphans, err = l.sweep(ctx)
+		orphans, err = l.sweepNow(ctx)
 	case l != nil:
 		orphans, _, _, err = l.orphans(ctx, roots)
 	default:
@@ -298,6 +298,6 @@ func (p *Pool) repair(ctx context.Context, e *format.Entry) error {
 	if err != nil {
 		return err
 	}
-	_, err = l.sweep(ctx)
+	_, err = l.sweepNow(ctx)
 	return errors.Join(err, l.Close(ctx))
 }

@@ -151,58 +151,6 @@ func slotsOf(logs []policy.Log) (slots map[format.Slot]bool, size int64) {
 	return slots, size
 }
 
-// surveyed is what the index and the table say of a chunk, in blocks.
-type surveyed struct {
-	policy.Chunk
-	unmapped, stored int64
-}
-
-// walkIndex visits each chunk that the index has blocks of, holding the lock for a few at a time.
-func (l *LUN) walkIndex(victims map[format.Slot]bool, visit func(surveyed) bool) error {
-	const stride = 1 << 14
-	n := l.st.ChunkBlocks()
-	for from := uint64(0); from < format.MaxBlocks; {
-		err := l.inspect(func() {
-			var (
-				s    surveyed
-				seen int
-				more = true
-			)
-			flush := func() {
-				if s.Logged+s.unmapped > 0 {
-					s.stored = int64(l.st.entry(s.Number).Blocks)
-					s.Merged = min(int64(n), max(0, s.stored-s.unmapped)+s.Logged)
-					more = visit(s)
-				}
-			}
-			start := from
-			from = format.MaxBlocks
-			for block, value := range l.st.index.Range(start, format.MaxBlocks) {
-				if chunk := block / n; chunk != s.Number {
-					if flush(); !more {
-						return
-					} else if seen >= stride {
-						from = block
-						return
-					}
-					s = surveyed{Chunk: policy.Chunk{Number: chunk}}
-				}
-				seen++
-				if at := format.Location(value); at == format.Unmapped {
-					s.unmapped++
-				} else if s.Logged++; victims[at.Slot()] {
-					s.InVictims++
-				}
-			}
-			flush()
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // survey lists the wanted chunks, up to as many as one round takes.
 func (l *LUN) survey(victims map[format.Slot]bool, want func(surveyed) bool) (chunks []policy.Chunk, err error) {
 	err = l.walkIndex(victims, func(s surveyed) bool {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hdfslun/hdfslun/lun/internal/format"
@@ -23,6 +24,7 @@ type collector struct {
 	wake       bell
 	collecting turn
 	sweeping   turn
+	awaited    atomic.Int32 // sweeps that a caller is waiting for
 
 	mu       sync.Mutex
 	next     format.Number

@@ -16,7 +16,15 @@ type window struct {
 	file format.File
 	size int64
 	at   int64
-	buf  []byte
+	buf  *buffer // nil while it holds nothing
+}
+
+// close ends the life of all bytes that the window has returned.
+func (w *window) close() {
+	if w.buf != nil {
+		w.buf.put()
+		w.buf = nil
+	}
 }
 
 var errShort = errors.New("the file ends here")
@@ -26,15 +34,15 @@ func (w *window) bytes(ctx context.Context, off, n, ahead int64) ([]byte, error)
 	if off+n > w.size {
 		return nil, errShort
 	}
-	if off < w.at || off+n > w.at+int64(len(w.buf)) {
-		size := int(min(max(n, ahead), w.size-off))
-		w.at, w.buf = off, slices.Grow(w.buf[:0], size)[:size]
-		if err := w.link.read(ctx, w.file, w.buf, off, anyBytes); err != nil {
-			w.buf = w.buf[:0]
+	if w.buf == nil || off < w.at || off+n > w.at+int64(len(w.buf.p)) {
+		w.close()
+		w.at, w.buf = off, getBuffer(int(min(max(n, ahead), w.size-off)))
+		if err := w.link.read(ctx, w.file, w.buf.p, off, anyBytes); err != nil {
+			w.close()
 			return nil, err
 		}
 	}
-	return w.buf[off-w.at:][:n], nil
+	return w.buf.p[off-w.at:][:n], nil
 }
 
 // twins returns what is stored as twins at off. It is valid until the next call.
@@ -73,7 +81,7 @@ func (w *window) records(ctx context.Context, off int64) (records []format.Recor
 			return records, off, err
 		}
 		// Among small records one read of everything is cheaper than a read for each; among large ones it is not.
-		if ahead = peekWindow; h.End()-off < bulkWindow/2 {
+		if ahead = peekWindow; h.End()-off < bulkWindow/4 {
 			ahead = 2 * bulkWindow
 		}
 		records, off = append(records, record), h.End()
@@ -95,7 +103,9 @@ func (k *link) readLog(ctx context.Context, file format.File, log format.Log, fr
 			return slices.DeleteFunc(records, func(r format.Record) bool { return r.Offset < from }), nil
 		}
 	}
-	records, end, err := (&window{link: k, file: file, size: log.Size}).records(ctx, from)
+	w := &window{link: k, file: file, size: log.Size}
+	defer w.close()
+	records, end, err := w.records(ctx, from)
 	if end == log.Size {
 		return records, nil
 	} else if errors.Is(err, errShort) {
@@ -108,6 +118,7 @@ func (k *link) readLog(ctx context.Context, file format.File, log format.Log, fr
 // later record shows to have been synced, and the doubtful ones after them.
 func (k *link) readOpenLog(ctx context.Context, file format.File, from int64, final bool) (sure, doubtful []format.Record, err error) {
 	w := &window{link: k, file: file}
+	defer w.close()
 	if w.size, err = k.length(ctx, file.Name()); err != nil {
 		return nil, nil, err
 	}

@@ -78,8 +78,8 @@ func (s Spec) withDefaults() Spec {
 	return Spec{s.Size, cmp.Or(s.ChunkSize, DefaultChunkSize), cmp.Or(s.SectorSize, 512), cmp.Or(s.Compression, "none")}
 }
 
-// ValidateSpec reports what is wrong with a Spec.
-func ValidateSpec(s Spec) error {
+// CheckSpec reports what is wrong with a Spec.
+func CheckSpec(s Spec) error {
 	switch s = s.withDefaults(); {
 	case s.SectorSize != 512 && s.SectorSize != 4096:
 		return invalid("sector size %d: use 512 or 4096", s.SectorSize)

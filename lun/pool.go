@@ -192,7 +192,7 @@ func (p *Pool) Create(ctx context.Context, name string, s Spec) (Info, error) {
 }
 
 func (p *Pool) create(ctx context.Context, name string, s Spec, state format.State) (*format.Entry, error) {
-	if err := cmp.Or(CheckName(name), ValidateSpec(s)); err != nil {
+	if err := cmp.Or(CheckName(name), CheckSpec(s)); err != nil {
 		return nil, err
 	}
 	if s = s.withDefaults(); s.Size == 0 {

@@ -107,10 +107,11 @@ func (r *replayer) load(ctx context.Context, head *format.Head) error {
 	*r.state = state{Shape: head.Shape, table: r.table, index: logindex.New(), logs: map[format.Slot]*logFile{}}
 
 	blob := head.Root.Checkpoint
-	file := r.file(blob.File, format.KindCheckpoint)
-	err := r.loadCheckpoint(ctx, head, &window{link: r.link, file: file, size: blob.Size})
+	w := &window{link: r.link, file: r.file(blob.File, format.KindCheckpoint), size: blob.Size}
+	defer w.close()
+	err := r.loadCheckpoint(ctx, head, w)
 	r.loaded, r.chunkOps = err == nil, 0
-	return asDamage(err, file.Name())
+	return asDamage(err, w.file.Name())
 }
 
 func (r *replayer) loadCheckpoint(ctx context.Context, head *format.Head, w *window) error {

@@ -72,7 +72,7 @@ func (l *LUN) DeleteSnapshot(ctx context.Context, name string) error {
 	}
 	ctx, done := l.tied(ctx)
 	defer done()
-	if _, err = l.sweep(ctx); err == nil && len(l.st.Lineage) > 1 {
+	if _, err = l.sweepNow(ctx); err == nil && len(l.st.Lineage) > 1 {
 		_, err = l.pool.sweepOwnerless(ctx, true)
 	}
 	if err != nil {

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/chunkmap"
 )
 
 // LatencyBounds are the upper bounds of the buckets of OpStats.Latency. The last bucket has none.
@@ -151,20 +151,7 @@ func (l *LUN) count() census {
 			c.cells[i] += float64(blocks) * (min(to, float64(i+1)) - max(from, float64(i))) / (to - from) / perCell
 		}
 	}
-	var err error
-	for from := uint64(0); from < format.MaxBlocks && err == nil; {
-		err = l.inspect(func() {
-			start, seen := from, 0
-			from = format.MaxBlocks
-			for chunk, e := range l.st.table.Range(start, format.MaxBlocks) {
-				if seen++; seen > 1<<14 {
-					from = chunk
-					break
-				}
-				add(chunk, int64(e.Blocks))
-			}
-		})
-	}
+	err := l.walkTable(func(chunk uint64, e chunkmap.Entry) { add(chunk, int64(e.Blocks)) })
 	err = cmp.Or(err, l.walkIndex(nil, func(s surveyed) bool {
 		add(s.Number, s.Merged-s.stored)
 		return true

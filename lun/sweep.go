@@ -89,6 +89,29 @@ func (l *LUN) orphans(ctx context.Context, roots *rootReader) (files []listed, l
 	return files, live, c, err
 }
 
+// sweepNow is sweep for a caller that waits. It also hurries one that is under way.
+func (l *LUN) sweepNow(ctx context.Context) ([]listed, error) {
+	l.files.awaited.Add(1)
+	defer l.files.awaited.Add(-1)
+	return l.sweep(ctx)
+}
+
+// giveWay returns the rests that keep the reading of snapshots to a small part of the time while requests come.
+func (l *LUN) giveWay() func(context.Context, time.Duration) error {
+	const stint, rest = 10 * time.Millisecond, 490 * time.Millisecond
+	seen, spent := l.meters.requests(), time.Duration(0)
+	return func(ctx context.Context, worked time.Duration) (err error) {
+		if spent += worked; spent < stint {
+			return nil
+		}
+		if l.meters.requests() != seen && l.files.awaited.Load() == 0 && !l.pool.space.full.Load() {
+			err = sleep(ctx, rest)
+		}
+		seen, spent = l.meters.requests(), 0
+		return err
+	}
+}
+
 // sweep deletes the LUN's orphans and returns them. A clone also lets go of what it no longer uses of its ancestors'.
 func (l *LUN) sweep(ctx context.Context) ([]listed, error) {
 	c := &l.files
@@ -96,7 +119,7 @@ func (l *LUN) sweep(ctx context.Context) ([]listed, error) {
 		return nil, err
 	}
 	defer c.sweeping.give()
-	roots := &rootReader{pool: l.pool, link: l.link}
+	roots := &rootReader{pool: l.pool, link: l.link, rest: l.giveWay()}
 	defer roots.close()
 
 	c.locked(func() { c.sweepDue = false })

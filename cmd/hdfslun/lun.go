@@ -51,7 +51,7 @@ usable free space. A running daemon serves it at once.`,
 				tell(cmd, outcome, "created %s, %s", l.Name, units.Format(outcome.LUN.Size))
 			}
 			return err
-		}, cmp.Or(err, lun.ValidateSpec(request.Spec))
+		}, cmp.Or(err, lun.CheckSpec(request.Spec))
 	})
 }
 

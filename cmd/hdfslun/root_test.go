@@ -85,7 +85,7 @@ func FuzzParseLUN(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		l, err := parseLUN(text)
-		if err == nil && (lun.CheckName(l.Name) != nil || lun.ValidateSpec(lun.Spec{Size: l.Size}) != nil || strings.Contains(text, ":") != (l.Size > 0)) {
+		if err == nil && (lun.CheckName(l.Name) != nil || lun.CheckSpec(lun.Spec{Size: l.Size}) != nil || strings.Contains(text, ":") != (l.Size > 0)) {
 			t.Errorf("%q was taken as %+v", text, l)
 		}
 	})

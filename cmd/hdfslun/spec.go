@@ -20,7 +20,7 @@ type specFlags struct {
 }
 
 func (f *specFlags) add(flags *pflag.FlagSet) {
-	f.chunkSize.check = func(size int64) error { return lun.ValidateSpec(lun.Spec{ChunkSize: size}) }
+	f.chunkSize.check = func(size int64) error { return lun.CheckSpec(lun.Spec{ChunkSize: size}) }
 	f.sectorSize.check = func(size int64) error {
 		if size != 512 && size != 4096 {
 			return errors.New("it must be 512 or 4096")
@@ -69,7 +69,7 @@ func parseLUNSize(text string) (int64, error) {
 		return 0, err
 	}
 	size = config.RoundLUNSize(size, text)
-	return size, lun.ValidateSpec(lun.Spec{Size: size})
+	return size, lun.CheckSpec(lun.Spec{Size: size})
 }
 
 // parseLUN reads NAME, NAME:SIZE or NAME@SNAP.

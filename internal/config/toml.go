@@ -92,7 +92,7 @@ func readLUN(t table, number int) LUN {
 	get(t, "chunk-size", &l.ChunkSize, parseSize)
 	get(t, "sector-size", &l.SectorSize, parseSectorSize)
 	get(t, "compress", &l.Compression, parseCompression)
-	t.fail(l.At, lun.ValidateSpec(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}))
+	t.fail(l.At, lun.CheckSpec(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}))
 	getText(t, "scsi-id", &l.SCSIID, parseText)
 	getText(t, "serial", &l.Serial, parseText)
 	if l.Snapshot == "" {

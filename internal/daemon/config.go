@@ -38,11 +38,11 @@ type Config struct {
 
 // Validate finds the mistakes that show without a look at the store or the network.
 func (c Config) Validate() error {
-	if err := lun.ValidateSpec(c.Spec); err != nil {
+	if err := lun.CheckSpec(c.Spec); err != nil {
 		return err
 	}
 	for _, l := range c.LUNs {
-		if err := lun.ValidateSpec(c.specOf(l)); err != nil {
+		if err := lun.CheckSpec(c.specOf(l)); err != nil {
 			return fmt.Errorf("--lun %s: %w", l.Name, err)
 		}
 	}

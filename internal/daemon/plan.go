@@ -175,7 +175,7 @@ func (d *Daemon) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, 
 			"the store %s has no LUN %s: bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
 			d.store.Location, l.Name))
 	}
-	if err := lun.ValidateSpec(d.config.specOf(l)); err != nil {
+	if err := lun.CheckSpec(d.config.specOf(l)); err != nil {
 		return false, mistake(l.At, fmt.Errorf("LUN %s: %w", l.Name, err))
 	}
 	return true, nil
