@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"os/user"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/hdfslun/hdfslun/internal/admin"
 	"github.com/hdfslun/hdfslun/internal/backend"
@@ -75,6 +78,11 @@ func (f *storeFlags) connect(cmd *cobra.Command, need access) (*admin.Conn, erro
 		return nil, usageErrorf("the daemon of %s serves the store %s, not %s: leave out --store or --state-dir", stateDir, daemon.Store, store.Location)
 	}
 
+	if need != reads {
+		if err := checkOwner(stateDir); err != nil {
+			return nil, err
+		}
+	}
 	store.Create, store.ReadOnly = need == creates, need == reads
 	if store.Logger, err = newQuietLogger(cmd); err != nil {
 		return nil, err
@@ -85,6 +93,20 @@ func (f *storeFlags) connect(cmd *cobra.Command, need access) (*admin.Conn, erro
 			"(the packaged service has /var/lib/hdfslun/state)", stateDir, backend.ErrMissing, store.Location)
 	}
 	return conn, err
+}
+
+// checkOwner keeps root from making files, in the state directory and in the store, that the daemon could not read.
+func checkOwner(stateDir string) error {
+	var dir unix.Stat_t
+	if exists := unix.Stat(stateDir, &dir) == nil; !exists || os.Geteuid() != 0 || dir.Uid == 0 {
+		return nil
+	}
+	name := fmt.Sprint("#", dir.Uid)
+	if owner, err := user.LookupId(name[1:]); err == nil {
+		name = owner.Username
+	}
+	return fmt.Errorf("no daemon runs from %s, and its user could not read the files that root would make: start the daemon, or run this with `sudo -u %s`",
+		stateDir, shellWord(name))
 }
 
 // tell prints the outcome of a change: its warnings, and a line that says what was done.

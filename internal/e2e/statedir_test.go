@@ -51,6 +51,17 @@ func TestStateDirectoryIsLockedAndMayHaveALongPath(t *testing.T) {
 	first.run("lun", "list", "--store", second.Store).fails(2, first.Store)
 }
 
+func TestRootMakesNoFilesBehindTheBackOfAnotherUsersDaemon(t *testing.T) {
+	t.Parallel()
+	g := newGateway(t, dirStore(t)).start()
+	must(t, os.Chown(g.StateDir, 1, 1))
+	g.run("snapshot", "create", "disk0@through").ok()
+	g.stop()
+	g.run("snapshot", "create", "disk0@direct").fails(1, "sudo -u")
+	g.run("lun", "create", "new:1G").fails(1, "sudo -u")
+	contains(t, g.run("snapshot", "list", "disk0").ok(), "disk0@through")
+}
+
 func TestGarbledStateDirectoryLosesNoFlushedWrite(t *testing.T) {
 	t.Parallel()
 	random := testseed.Rand(t)
