@@ -28,7 +28,7 @@ func leaveALoneOwnerAlone(t *testing.T, tm team) {
 	load.end()
 }
 
-func takeOverAtTheStart(t *testing.T, tm team) {
+func takeOverAtTheStart(_ *testing.T, tm team) {
 	g := tm.start(2, lateExpiry)
 	load := startTraffic(g[0])
 	usurper := tm.gateway(lateExpiry, "--takeover").start()
