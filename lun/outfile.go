@@ -85,4 +85,8 @@ func (f *outFile) abandonUnlessClosed() {
 		f.abort()
 		f.l.files.miscarry(f.File, f.tried)
 	}
+	if f.pending != nil {
+		f.pending.put()
+		f.pending = nil
+	}
 }

@@ -27,7 +27,8 @@ var (
 	promoteRow = newRow("promote", "from knowing of a death or a handover to serving, the slower", "ms", 100, 50)
 	killRow    = newRow("kill", "from kill -9 to the standby's first write", "ms", 1000, 250)
 	freezeRow  = newRow("freeze", "the same for a frozen gateway, beyond the session timeout", "ms", 2000, 1250)
-	costRow    = newRow("cost", "throughput lost to a standby, the worse of 4 KiB and 1 MiB writes", "%", 15, 5)
+	largeRow   = newRow("cost-write", "throughput lost to a standby: write 1 MiB, depth 8", "%", 15, 5)
+	smallRow   = newRow("cost-randwrite", "throughput lost to a standby: random 4 KiB write, depth 32", "%", 15, 5)
 )
 
 type bench struct {
@@ -42,7 +43,7 @@ type bench struct {
 func main() {
 	b := &bench{
 		url: os.Getenv("HDFS_URL"), root: fmt.Sprintf("/bench-failover-%d-%d", time.Now().Unix(), os.Getpid()),
-		sessionTimeout: 2 * time.Second, warmUp: time.Second, length: 2500 * time.Millisecond,
+		sessionTimeout: 2 * time.Second, warmUp: time.Second, length: 3 * time.Second,
 	}
 	b.AddFlags(flag.CommandLine)
 	flag.Parse()
@@ -81,5 +82,5 @@ func (b *bench) run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	return b.Write(os.Stdout, []*report.Row{promoteRow, killRow, freezeRow, costRow})
+	return b.Write(os.Stdout, []*report.Row{promoteRow, killRow, freezeRow, largeRow, smallRow})
 }

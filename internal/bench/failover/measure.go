@@ -28,13 +28,17 @@ func (g *gateway) rate(ctx context.Context, pattern, block, depth string, length
 	return result.IOPS, err
 }
 
-// measureCost sets a gateway with a standby against a lone one with no write cache. They take turns to go first.
+// measureCost sets a gateway with a standby against a lone one with no write cache. The difference is small beside
+// the machine's drift, so each runs twice, in an order that cancels a steady drift out.
 func (b *bench) measureCost(ctx context.Context, round int) error {
 	var small, large [3]float64 // by the number of gateways
-	for _, count := range []int{1 + round%2, 2 - round%2} {
-		err := b.withGateways(ctx, count, func(g []*gateway) (err error) {
-			if large[count], err = g[0].rate(ctx, "write", "1M", "8", b.length); err == nil {
-				small[count], err = g[0].rate(ctx, "randwrite", "4K", "32", b.length)
+	first, second := 1+round%2, 2-round%2
+	for _, count := range []int{first, second, second, first} {
+		err := b.withGateways(ctx, count, func(g []*gateway) error {
+			rate, err := g[0].rate(ctx, "write", "1M", "8", b.length)
+			if large[count] += rate / 2; err == nil {
+				rate, err = g[0].rate(ctx, "randwrite", "4K", "32", b.length)
+				small[count] += rate / 2
 			}
 			return err
 		})
@@ -43,7 +47,8 @@ func (b *bench) measureCost(ctx context.Context, round int) error {
 		}
 	}
 	fmt.Fprintf(os.Stderr, "alone, and with a standby: 1 MiB %.0f and %.0f/s; 4 KiB %.0f and %.0f/s\n", large[1], large[2], small[1], small[2])
-	costRow.Add(100*(1-min(small[2]/small[1], large[2]/large[1])), 0)
+	largeRow.Add(100*(1-large[2]/large[1]), 0)
+	smallRow.Add(100*(1-small[2]/small[1]), 0)
 	return nil
 }
 
