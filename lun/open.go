@@ -99,7 +99,11 @@ func (p *Pool) newRecovery(e *format.Entry, opt Options) (*recovery, error) {
 		p.leave(e.ID())
 		return nil, errors.Join(fmt.Errorf("using the state directory: %w", err), staging.Close())
 	}
-	return &recovery{replayer: replayer{state: newState(e.Shape, table), link: p.linkFor(e.Name)}, pool: p, entry: e, opt: opt, ring: staging}, nil
+	k := p.linkFor(e.Name)
+	if why := table.Discarded(); why != "" {
+		k.log.Warn("the table in the state directory is of no use; rebuilding it from the store", "reason", why)
+	}
+	return &recovery{replayer: replayer{state: newState(e.Shape, table), link: k}, pool: p, entry: e, opt: opt, ring: staging}, nil
 }
 
 func (r *recovery) close() {
