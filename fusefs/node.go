@@ -15,6 +15,8 @@ import (
 const (
 	// maxNodes is how many nodes the kernel may hold before it is asked to give up idle ones.
 	maxNodes = 1 << 16
+	// pruneBatch is how many directories one notice to the kernel names.
+	pruneBatch = 512
 	// preferredIO is what libraries take for the size of their buffers, and so also fetch for each small random read.
 	preferredIO = 64 << 10
 )
@@ -200,30 +202,42 @@ func (t *tree) Forget(id, lookups uint64) {
 }
 
 // prune makes the kernel forget some idle leaves. By itself it does so only when the whole machine runs short of memory.
+//
+// Taking a directory's name away would leave a process that works in it without a path. So the kernel is only asked to
+// drop directories that nobody uses, which it can since Linux 6.18.
 func (t *tree) prune() {
 	type entry struct {
 		dir  uint64
 		name string
 	}
-	var idle []entry
+	var files []entry
+	var dirs []uint64
+	dropsDirs := t.server.KernelSettings().SupportsNotify(fuse.NOTIFY_PRUNE)
 	t.mu.Lock()
+	before := len(t.nodes)
 	for _, n := range t.nodes {
-		if len(idle) > len(t.nodes)-t.maxNodes*7/8 {
+		if len(files)+len(dirs) > before-t.maxNodes*7/8 {
 			break
 		}
-		// A directory may be some process's working directory, which would be left without a path.
-		if n.parent != nil && n.content == nil && !n.info.IsDir() {
-			idle = append(idle, entry{n.parent.id, n.name})
+		switch {
+		case n.parent == nil || n.content != nil:
+		case !n.info.IsDir():
+			files = append(files, entry{n.parent.id, n.name})
+		case dropsDirs && len(n.children) == 0:
+			dirs = append(dirs, n.id)
 		}
 	}
 	t.mu.Unlock()
-	for _, e := range idle {
+	for _, e := range files {
 		t.server.EntryNotify(e.dir, e.name)
+	}
+	for batch := range slices.Chunk(dirs, pruneBatch) {
+		t.server.PruneNotify(batch)
 	}
 	time.Sleep(100 * time.Millisecond) // for the kernel's answers
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.pruning = len(idle) > 0 && len(t.nodes) > t.maxNodes && !t.stopped.Load(); t.pruning {
+	if t.pruning = len(files)+len(dirs) > 0 && len(t.nodes) > t.maxNodes && !t.stopped.Load(); t.pruning {
 		go t.prune()
 	}
 }
