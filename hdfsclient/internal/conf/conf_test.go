@@ -37,8 +37,11 @@ const core = `<?xml version="1.0"?>
   <property><name>nested</name><value>${host${suffix}}</value></property>
   <property><name>unbound</name><value>${nothing}</value></property>
   <property><name>circle</name><value>${circle}</value></property>
+  <property><name>twice</name><value>old</value><value>new</value></property>
   <!-- <property><name>fallen</name><value>commented out</value></property> -->
-</configuration>`
+</configuration>
+<!-- the end -->
+`
 
 func TestFilesAreReadAsHadoopReadsThem(t *testing.T) {
 	t.Setenv("CONF_TEST_PORT", "9000")
@@ -54,7 +57,7 @@ func TestFilesAreReadAsHadoopReadsThem(t *testing.T) {
 		t.Fatal(err)
 	}
 	for key, want := range map[string]string{
-		"early": "included", "fallen": "back", "url": "hdfs://nn:9000", "fixed": "first",
+		"early": "included", "fallen": "back", "url": "hdfs://nn:9000", "fixed": "first", "twice": "new",
 		"defaults": "ac", "nested": "other", "unbound": "${nothing}", "circle": "${circle}",
 	} {
 		if values[key] != want {
@@ -79,6 +82,7 @@ func TestBadFilesAreNamed(t *testing.T) {
 		``:                           "no <configuration>",
 		`<html/>`:                    "<html>",
 		"<configuration>\n<property": "line 2",
+		"<configuration></configuration>\n<property name=\"k\" value=\"v\"/>":      "line 2: <property> comes after </configuration>",
 		`<configuration><include href="gone.xml"/></configuration>`:                "gone.xml, which does not exist",
 		`<configuration><include href="core-site.xml"/></configuration>`:           "circle",
 		`<configuration><include href="http://example.invalid/"/></configuration>`: "only local files",

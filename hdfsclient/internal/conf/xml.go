@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/text/encoding/ianaindex"
@@ -38,8 +39,9 @@ type element struct {
 	Children []element  `xml:",any"`
 }
 
+// part returns the last one of that name, as Hadoop does.
 func (e element) part(name string) string {
-	for _, child := range e.Children {
+	for _, child := range slices.Backward(e.Children) {
 		if child.XMLName.Local == name {
 			return strings.TrimSpace(child.Text)
 		}
@@ -96,9 +98,27 @@ func parse(text []byte) (root element, err error) {
 		return charset.NewDecoder().Reader(r), nil
 	}
 	if err = d.Decode(&root); errors.Is(err, io.EOF) {
-		err = errors.New("no <configuration> element")
+		return root, errors.New("no <configuration> element")
+	} else if err != nil {
+		return root, err
 	}
-	return root, err
+	return root, checkEnd(d, root.XMLName.Local)
+}
+
+// checkEnd refuses a property that was added below the closing tag, where it would silently count for nothing.
+func checkEnd(d *xml.Decoder, top string) error {
+	for {
+		token, err := d.Token()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if start, ok := token.(xml.StartElement); ok {
+			line, _ := d.InputPos()
+			return fmt.Errorf("line %d: <%s> comes after </%s>; move the closing tag to the end of the file", line, start.Name.Local, top)
+		}
+	}
 }
 
 func (l *loader) apply(elements []element, path string, depth int) error {
