@@ -115,7 +115,10 @@ func (l *Login) fetch(service string) (ticket, error) {
 	}
 	t, err := l.exchange(types.NewPrincipalName(nametype.KRB_NT_PRINCIPAL, service), false)
 	if err != nil {
-		l.tgt = ticket{} // in case that was the cause
+		// The ticket-granting ticket may be the cause, but only a keytab gives another: a cache lacks the renewals.
+		if l.source.Keytab != "" {
+			l.tgt = ticket{}
+		}
 		return ticket{}, kdcFailure("get a ticket for "+service, err)
 	}
 	if len(l.services) >= maxServices {

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"errors"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -28,14 +29,8 @@ func newError(h wire.RPCResponseHeader, fatal bool) *Error {
 
 // Is reports whether err is an exception of one of the classes.
 func Is(err error, classes ...string) bool {
-	if e, ok := errors.AsType[*Error](err); ok {
-		for _, class := range classes {
-			if e.Class == class {
-				return true
-			}
-		}
-	}
-	return false
+	e, ok := errors.AsType[*Error](err)
+	return ok && slices.Contains(classes, e.Class)
 }
 
 func (e *Error) Error() string { return e.Message + " (" + e.Class + ")" }
