@@ -88,5 +88,8 @@ func parseCache(b []byte) (id identity, tgt ticket, err error) {
 	case encoded == nil:
 		return id, tgt, errors.New("it has no ticket-granting ticket")
 	}
-	return id, tgt, tgt.Unmarshal(encoded)
+	if err = tgt.Unmarshal(encoded); err == nil && len(tgt.SName.NameString) == 0 { // gokrb5 would panic on it
+		err = errors.New("its ticket-granting ticket is damaged")
+	}
+	return id, tgt, err
 }
