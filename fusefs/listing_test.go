@@ -14,7 +14,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 	"google.golang.org/protobuf/encoding/protowire"
 
@@ -181,19 +180,33 @@ func TestListingHoldsOnePage(t *testing.T) {
 
 func TestIdleNodesAreGivenUp(t *testing.T) {
 	const entries, limit = 5000, 500
-	for name, kind := range map[string]int{"files": kindFile, "directories": kindDirectory} {
-		t.Run(name, func(t *testing.T) {
-			f, nodes := hugeDirectory{entries, kind}.mount(t, limit)
+	for _, tc := range []struct {
+		name      string
+		kind      int
+		oldKernel bool
+	}{
+		{"files", kindFile, false},
+		{"directories", kindDirectory, false},
+		{"files on an old kernel", kindFile, true},
+		{"directories on an old kernel", kindDirectory, true},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			f, nodes := hugeDirectory{entries, tc.kind}.mount(t, limit)
+			tree := f.below.(*tree)
+			tree.mu.Lock()
+			prunes := tree.kernelPrunes && !tc.oldKernel
+			tree.kernelPrunes = prunes
+			tree.mu.Unlock()
 			first := path.Join(f.dir, entryName(0))
 			held := open(t, first, unix.O_PATH)
 			for i := range entries {
 				_, err := os.Stat(path.Join(f.dir, entryName(i)))
 				check(t, err)
 			}
-			if kind == kindFile || f.server.KernelSettings().SupportsNotify(fuse.NOTIFY_PRUNE) {
+			if tc.kind == kindFile || prunes {
 				eventually(t, "the kernel has given up idle nodes", func() bool { return nodes() <= limit })
 			}
-			if shown, err := os.Readlink(fmt.Sprint("/proc/self/fd/", held.Fd())); kind == kindDirectory && shown != first {
+			if shown, err := os.Readlink(fmt.Sprint("/proc/self/fd/", held.Fd())); tc.kind == kindDirectory && shown != first {
 				t.Errorf("a directory that is in use now has the path %q: %v", shown, err)
 			}
 		})

@@ -15,7 +15,7 @@ import (
 const (
 	// maxNodes is how many nodes the kernel may hold before it is asked to give up idle ones.
 	maxNodes = 1 << 16
-	// pruneBatch is how many directories one notice to the kernel names.
+	// pruneBatch is how many nodes one notice to the kernel names.
 	pruneBatch = 512
 	// preferredIO is what libraries take for the size of their buffers, and so also fetch for each small random read.
 	preferredIO = 64 << 10
@@ -203,41 +203,40 @@ func (t *tree) Forget(id, lookups uint64) {
 
 // prune makes the kernel forget some idle leaves. By itself it does so only when the whole machine runs short of memory.
 //
-// Taking a directory's name away would leave a process that works in it without a path. So the kernel is only asked to
-// drop directories that nobody uses, which it can since Linux 6.18.
+// Since Linux 6.18 it can be asked to drop the nodes that nobody uses. An older kernel must be told that a name is gone.
+// That waits its turn among the directory's lookups, and suits only files: it would leave a process that works in a
+// directory without a path.
 func (t *tree) prune() {
 	type entry struct {
 		dir  uint64
 		name string
 	}
-	var files []entry
-	var dirs []uint64
-	dropsDirs := t.server.KernelSettings().SupportsNotify(fuse.NOTIFY_PRUNE)
+	var names []entry
+	var ids []uint64
 	t.mu.Lock()
-	before := len(t.nodes)
 	for _, n := range t.nodes {
-		if len(files)+len(dirs) > before-t.maxNodes*7/8 {
+		if len(names)+len(ids) > len(t.nodes)-t.maxNodes*7/8 {
 			break
 		}
 		switch {
-		case n.parent == nil || n.content != nil:
+		case n.parent == nil || n.content != nil || len(n.children) > 0:
+		case t.kernelPrunes:
+			ids = append(ids, n.id)
 		case !n.info.IsDir():
-			files = append(files, entry{n.parent.id, n.name})
-		case dropsDirs && len(n.children) == 0:
-			dirs = append(dirs, n.id)
+			names = append(names, entry{n.parent.id, n.name})
 		}
 	}
 	t.mu.Unlock()
-	for _, e := range files {
+	for _, e := range names {
 		t.server.EntryNotify(e.dir, e.name)
 	}
-	for batch := range slices.Chunk(dirs, pruneBatch) {
+	for batch := range slices.Chunk(ids, pruneBatch) {
 		t.server.PruneNotify(batch)
 	}
 	time.Sleep(100 * time.Millisecond) // for the kernel's answers
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.pruning = len(files)+len(dirs) > 0 && len(t.nodes) > t.maxNodes && !t.stopped.Load(); t.pruning {
+	if t.pruning = len(names)+len(ids) > 0 && len(t.nodes) > t.maxNodes && !t.stopped.Load(); t.pruning {
 		go t.prune()
 	}
 }

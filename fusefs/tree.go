@@ -51,6 +51,8 @@ type tree struct {
 	retrying map[uint32]bool            // threads whose open lost a race with a rename, and will try once more
 	maxNodes int
 	pruning  bool
+	// kernelPrunes says whether the kernel takes FUSE_NOTIFY_PRUNE.
+	kernelPrunes bool
 }
 
 var errStopped = fmt.Errorf("the file system was unmounted: %w", syscall.ESHUTDOWN)
@@ -102,6 +104,7 @@ func newTree(ctx context.Context, opt Options, disks *diskLayer) (*tree, error) 
 func (t *tree) Init(server *fuse.Server) { t.server = server }
 
 func (t *tree) start(mountID int, kernelReadsAhead bool) {
+	t.kernelPrunes = t.server.KernelSettings().SupportsNotify(fuse.NOTIFY_PRUNE)
 	if t.mountID = mountID; kernelReadsAhead { // a second read-ahead would only pass the data through more memory
 		t.opt.ReadAhead = 0
 	}
