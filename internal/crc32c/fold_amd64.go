@@ -3,14 +3,14 @@ package crc32c
 import (
 	"hash/crc32"
 
-	"golang.org/x/sys/cpu"
+	"github.com/klauspost/cpuid/v2"
 )
 
 // stride is the bytes in the four vector registers that fold keeps going.
-const stride = 256
+const stride = 128
 
 var (
-	canFold = cpu.X86.HasAVX512F && cpu.X86.HasAVX512VPCLMULQDQ && cpu.X86.HasSSE42
+	canFold = cpuid.CPU.Supports(cpuid.AVX2, cpuid.VPCLMULQDQ, cpuid.SSE42)
 	factors = [2][2]uint64{factorsFor(stride), factorsFor(stride / 4)}
 )
 
