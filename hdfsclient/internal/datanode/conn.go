@@ -15,6 +15,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/socket"
 )
 
 // readBufferSize takes the answer to a small read in one system call. The bulk of a large one bypasses the buffer.
@@ -50,6 +51,7 @@ func (n *Node) dialOnce(ctx context.Context, token wire.Token, freshKey bool) (*
 	if err != nil {
 		return nil, err
 	}
+	tcp = socket.Wrap(tcp)
 	c := &conn{Conn: tcp, r: bufio.NewReaderSize(tcp, readBufferSize), w: tcp}
 	if digest == nil {
 		return c, nil

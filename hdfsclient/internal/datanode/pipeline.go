@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/socket"
 )
 
 // Stage says what the nodes of a new pipeline already have.
@@ -190,7 +191,7 @@ func (p *Pipeline) write(seqno int64, pk Packet) error {
 		}
 	}
 	p.vector[0] = c.out
-	if _, err := p.vector.WriteTo(c.w); err != nil {
+	if err := socket.WriteAll(c.w, &p.vector); err != nil {
 		<-p.done // the collector learns who is at fault; failing that, the watcher ends the wait
 		return p.err
 	}

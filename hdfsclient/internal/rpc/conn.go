@@ -12,6 +12,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/socket"
 )
 
 const (
@@ -50,6 +51,7 @@ func Dial(ctx context.Context, deadline time.Time, addr, protocol string, client
 	if err != nil {
 		return nil, err
 	}
+	tcp = socket.Wrap(tcp)
 	c := &Conn{tcp: tcp, protocol: protocol, r: bufio.NewReaderSize(tcp, readBufferSize), w: tcp}
 	stop := context.AfterFunc(ctx, func() { tcp.Close() })
 	err = c.greet(ctx, addr, client, auth)

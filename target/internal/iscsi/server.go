@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/hdfslun/hdfslun/internal/socket"
 	"github.com/hdfslun/hdfslun/target/internal/memory"
 )
 
@@ -85,10 +86,10 @@ func (s *Server) Serve(l net.Listener) error {
 		s.listeners = slices.DeleteFunc(s.listeners, func(o net.Listener) bool { return o == l })
 	}()
 	for !s.isStopping() {
-		socket, err := l.Accept()
+		peer, err := l.Accept()
 		switch {
 		case err == nil:
-			s.accept(socket)
+			s.accept(socket.Wrap(peer))
 		case outOfResources(err):
 			s.opt.Log.Warn("cannot accept an iSCSI connection", "error", err)
 			time.Sleep(acceptPause)
@@ -112,8 +113,8 @@ func (s *Server) isStopping() bool {
 
 // accept starts a connection. At a limit, a login under way makes room for it,
 // so that silent peers cannot keep others out.
-func (s *Server) accept(socket net.Conn) {
-	c := newConn(s, socket)
+func (s *Server) accept(peer net.Conn) {
+	c := newConn(s, peer)
 	s.mu.Lock()
 	var loser *conn
 	if s.stopping {

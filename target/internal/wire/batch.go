@@ -5,6 +5,8 @@ import (
 	"hash/crc32"
 	"io"
 	"net"
+
+	"github.com/hdfslun/hdfslun/internal/socket"
 )
 
 // keepArena is the largest arena that is kept for the next batch.
@@ -66,7 +68,7 @@ func (b *Batch) Flush(w io.Writer) error {
 		b.vectors = append(b.vectors, b.arena[b.covered:])
 	}
 	b.writing = b.vectors
-	_, err := b.writing.WriteTo(w)
+	err := socket.WriteAll(w, &b.writing)
 	clear(b.vectors)
 	*b = Batch{arena: b.arena[:0], vectors: b.vectors[:0]}
 	if cap(b.arena) > keepArena {
