@@ -23,6 +23,7 @@ type commits struct {
 	flying    []*batch     // the records that are not applied yet, oldest first
 	sent      int          // how many of those the current log has taken
 	syncing   int          // and how many of those are not known to be synced
+	crowd     int          // how many writes were not in the store yet when the last sync ended
 	failure   error        // the current log has failed; the flying records will go to a new one
 	chores    []*chore
 	cuts      []func() // to be called when no log is open
@@ -76,7 +77,7 @@ func (l *LUN) writeNext() (pause time.Duration, err error) {
 	case failure != nil || l.Err() != nil:
 	case c.sent < len(c.flying):
 		b = c.flying[c.sent]
-	case !cutting && c.syncing < maxSyncs && len(c.flying) < cap(c.syncs):
+	case !cutting && l.maySync() && len(c.flying) < cap(c.syncs):
 		if b = l.nextBatch(now); b != nil {
 			c.flying = append(c.flying, b)
 		}
@@ -99,6 +100,15 @@ func (l *LUN) writeNext() (pause time.Duration, err error) {
 		return 0, l.cutLog()
 	}
 	return poll, nil
+}
+
+// maySync reports whether a new record may be sent now. If not, the end of a sync will rouse the writer.
+//
+// A store syncs one record after another, each at much the same cost whatever its size. So a record queues behind
+// another only once it has half of the crowd: writers who wait for their answers then share two syncs, not three.
+func (l *LUN) maySync() bool {
+	c, s := &l.commits, &l.stage
+	return c.syncing == 0 || c.syncing < maxSyncs && len(s.ops)-s.cursor >= c.crowd/2
 }
 
 // send appends a record to the open log and starts its sync.
@@ -135,6 +145,7 @@ func (l *LUN) applyRecords() {
 		if c.syncing--; c.failure == nil {
 			c.failure = err
 		}
+		c.crowd = len(l.stage.ops) - l.stage.committed
 		b, failed := c.flying[0], c.failure != nil
 		if failed {
 			c.sent--

@@ -168,7 +168,7 @@ func (l *LUN) enqueue(e ring.Entry, now time.Time) {
 		g.ripe, s.ripe = true, append(s.ripe, g)
 		l.startRipe()
 	}
-	if l.batchDue(now) {
+	if l.maySync() && l.batchDue(now) {
 		l.commits.wake.ring()
 	}
 }

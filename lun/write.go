@@ -118,8 +118,9 @@ func (l *LUN) flush(ctx context.Context) error {
 	defer l.mu.Unlock()
 	seq := l.stage.seq
 	if seq > l.stage.flushTo {
-		l.stage.flushTo = seq
-		l.commits.wake.ring()
+		if l.stage.flushTo = seq; l.maySync() {
+			l.commits.wake.ring()
+		}
 	}
 	return l.await(ctx, func() bool { return l.st.marks.Complete >= seq })
 }
