@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"syscall"
+	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/erasure"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/kms"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 	"github.com/hdfslun/hdfslun/internal/store"
 )
@@ -48,13 +50,15 @@ func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good fu
 	if off < 0 || end < 0 {
 		return syscall.EINVAL
 	}
+	var moving patience
 	for attempt, attempts := 0, 2; attempt < attempts; attempt++ {
 		if attempt > 0 || f.layout.Load() == nil || end > f.known.Load() {
 			if err := c.refresh(ctx, f, end); err != nil {
 				return err
 			}
 		}
-		if err = c.readLayout(ctx, f, f.layout.Load(), p, off, good); err == nil {
+		l := f.layout.Load()
+		if err = c.readLayout(ctx, f, l, p, off, good); err == nil {
 			return nil
 		}
 		if ctx.Err() != nil {
@@ -67,8 +71,26 @@ func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good fu
 			}
 			attempts++
 		}
+		// While a DataNode finishes a block, or starts to append to it, the replica's files are not where it looks.
+		if attempt+1 == attempts && l.open && errors.Is(err, datanode.ErrMissing) && moving.wait(ctx, c.opt.DataNodeTimeout/2) {
+			attempts++
+		}
 	}
 	return c.verdict(ctx, f, err)
+}
+
+// patience is a back-off whose time runs from its first pause.
+type patience struct {
+	pause    rpc.Backoff
+	deadline time.Time
+}
+
+// wait pauses, and reports whether there is time for another attempt.
+func (p *patience) wait(ctx context.Context, limit time.Duration) bool {
+	if p.deadline.IsZero() {
+		p.pause, p.deadline = rpc.Backoff{Next: time.Millisecond, Max: 200 * time.Millisecond}, time.Now().Add(limit)
+	}
+	return p.pause.Wait(ctx, p.deadline)
 }
 
 // refresh locates a file that must reach at least to end.
@@ -184,6 +206,9 @@ func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r bl
 
 // reportDamage has the NameNode replace a replica for which another stood in, if HDFS's own checksums condemn it.
 func (c *Client) reportDamage(f *file, b *datanode.Block, n *datanode.Node, off int64, size int) {
+	if f.layout.Load().open { // the writer may be another process, and a read with checksums could then cost the replica
+		return
+	}
 	c.chore("report a damaged replica", f.path, func(ctx context.Context) error {
 		if err := n.Read(ctx, b, make([]byte, min(size, maxRecheck)), off, true); !errors.Is(err, datanode.ErrChecksum) {
 			return err

@@ -41,6 +41,8 @@ type Cluster struct {
 	Key func(ctx context.Context, fresh bool) (*wire.DataEncryptionKey, error)
 	Log *slog.Logger
 
+	moves moves
+
 	mu       sync.Mutex
 	nodes    map[wire.DatanodeInfo]*Node
 	suspects []*Node

@@ -110,6 +110,13 @@ type waiter struct {
 // Open sets up a pipeline. Its error, unless it is the context's, is a *Failure.
 func Open(ctx context.Context, s Setup) (*Pipeline, error) {
 	head := s.Nodes[0]
+	if s.Stage != StageCreate {
+		unlock, err := head.cluster.moves.lock(ctx, s.ID, toMove)
+		if err != nil {
+			return nil, err
+		}
+		defer unlock()
+	}
 	c, err := head.dial(ctx, s.Token)
 	if ctx.Err() != nil && err != nil {
 		return nil, ctx.Err()
@@ -163,6 +170,16 @@ func (p *Pipeline) connect() error {
 
 // Send sends a packet and returns its number. It keeps none of the data.
 func (p *Pipeline) Send(ctx context.Context, pk Packet) (seqno int64, err error) {
+	if pk.Last {
+		unlock, err := p.setup.Nodes[0].cluster.moves.lock(ctx, p.setup.ID, toMove)
+		if err != nil {
+			return 0, err
+		}
+		go func() {
+			<-p.done // the nodes hang up once they have finished the block
+			unlock()
+		}()
+	}
 	p.sendMu.Lock()
 	defer p.sendMu.Unlock()
 	p.mu.Lock()

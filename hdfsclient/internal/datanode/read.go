@@ -35,6 +35,13 @@ const (
 
 // Read fills p from an offset in the node's replica of b. Only with verify are HDFS's checksums sent and checked.
 func (n *Node) Read(ctx context.Context, b *Block, p []byte, off int64, verify bool) error {
+	if verify {
+		unlock, err := n.cluster.moves.lock(ctx, b.ID, toRead)
+		if err != nil {
+			return err
+		}
+		defer unlock()
+	}
 	for {
 		c, reused := n.conns.Get()
 		if !reused {
@@ -92,8 +99,8 @@ func refusal(resp wire.OpResponse) error {
 		return errToken
 	case says("Replica is not readable"):
 		return ErrUnrecovered
-	case says("ReplicaNotFoundException", "don't match block", "is not valid", "No such file", "Meta-data not found",
-		"CorruptMetaHeaderException", "Replica gen stamp < block genstamp", "Need "):
+	case says("ReplicaNotFoundException", "don't match block", "is not valid", "No such file", "Expected block file",
+		"Meta-data not found", "CorruptMetaHeaderException", "Replica gen stamp < block genstamp", "Need "):
 		return ErrMissing
 	}
 	return fmt.Errorf("%w with status %d: %.300s", errRefused, resp.Status, resp.Message)
