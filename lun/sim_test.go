@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -35,6 +36,9 @@ func TestCrashSimulation(t *testing.T) {
 		want = n
 	} else if testing.Short() {
 		want = 200
+	}
+	for range 2 { // empties the pools too: the next line would multiply what earlier tests have left
+		runtime.GC()
 	}
 	defer debug.SetGCPercent(debug.SetGCPercent(1000)) // the heap is tiny and the garbage plenty
 	first := testseed.Get(t)
