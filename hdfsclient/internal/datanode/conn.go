@@ -18,8 +18,12 @@ import (
 	"github.com/hdfslun/hdfslun/internal/socket"
 )
 
-// readBufferSize takes the answer to a small read in one system call. The bulk of a large one bypasses the buffer.
-const readBufferSize = 8 << 10
+const (
+	// readBufferSize takes the answer to a small read in one system call. The bulk of a large one bypasses the buffer.
+	readBufferSize = 8 << 10
+	// windowSize is how much a node may send before any of it has been read.
+	windowSize = 4 << 20
+)
 
 // conn is a connection to a data port.
 type conn struct {
@@ -52,6 +56,10 @@ func (n *Node) dialOnce(ctx context.Context, token wire.Token, freshKey bool) (*
 		return nil, err
 	}
 	tcp = socket.Wrap(tcp)
+	if err := socket.Expect(tcp, windowSize); err != nil {
+		tcp.Close()
+		return nil, err
+	}
 	c := &conn{Conn: tcp, r: bufio.NewReaderSize(tcp, readBufferSize), w: tcp}
 	if digest == nil {
 		return c, nil
