@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/nvramsim"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/nvramsim"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 type state struct {

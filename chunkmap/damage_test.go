@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/nvramsim"
+	"github.com/hdfslun/hdfslun/internal/testkit/nvramsim"
 )
 
 var sampleLabel = Label{LUN: [16]byte{1, 2, 3}, Epoch: 4, Position: 5, Name: "disk0"}

@@ -1,6 +1,6 @@
 package chunkmap
 
-import "github.com/hdfslun/hdfslun/internal/offheap"
+import "github.com/hdfslun/hdfslun/internal/base/offheap"
 
 // Memory is what a table lives on. The table reads it directly, and changes it only through Store.
 type Memory interface {

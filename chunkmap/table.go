@@ -9,7 +9,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/hdfslun/hdfslun/internal/offheap"
+	"github.com/hdfslun/hdfslun/internal/base/offheap"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/nvramsim"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/nvramsim"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 type model map[uint64]Entry

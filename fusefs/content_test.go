@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 func inode(t *testing.T, name string) uint64 {

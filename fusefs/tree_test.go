@@ -19,7 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 )
 
 func TestMain(m *testing.M) { os.Exit(hdfstest.Main(m)) }

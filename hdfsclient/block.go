@@ -12,7 +12,7 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // openBlock is the block that a writer is at.

@@ -15,9 +15,9 @@ import (
 	"github.com/colinmarc/hdfs/v2"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // edgeSizes lie at and around the sizes at which a writer or a reader changes its ways.

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 const mib = 1 << 20

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 func startSecure(t *testing.T, opt hdfstest.Options) (*hdfstest.Cluster, string) {

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 )
 
 func TestEachExceptionHasItsErrno(t *testing.T) {

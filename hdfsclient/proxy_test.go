@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 func listen(t testing.TB) net.Listener {

@@ -12,7 +12,7 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/kms"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 var (

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // Reader reads one version of a file. It holds no resources, and is safe for concurrent use.

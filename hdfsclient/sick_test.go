@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 // ward is a cluster of three DataNodes. Each case leaves it well.

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 

@@ -6,8 +6,8 @@ import (
 	"io/fs"
 	"syscall"
 
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // The errors of this package. Each but ErrFormat also matches the errno that a disk or a file system would give.

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 const familySize = 128 * kib

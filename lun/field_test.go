@@ -13,10 +13,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
-	"github.com/hdfslun/hdfslun/internal/store/register"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 // Each test here is something that users do to disks on immutable storage.

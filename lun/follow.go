@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 const followEvery = 100 * time.Millisecond

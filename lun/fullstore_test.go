@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 )
 
 // fill writes from off on until the store refuses, and returns what it took.

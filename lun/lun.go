@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // LUN is an open disk. It is safe for concurrent use.

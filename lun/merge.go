@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/policy"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // indexRow is what the index said of a block.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 

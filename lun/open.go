@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/policy"
 	"github.com/hdfslun/hdfslun/lun/internal/ring"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // Open takes a LUN over and recovers it. If its owner lives, the error is an *OwnedError; a dead one is replaced at

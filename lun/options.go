@@ -7,8 +7,8 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // What a LUN needs from the place that keeps it. Packages hdfsclient and nasstore provide it.

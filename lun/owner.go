@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // A head's version number is the owner's epoch, then a count of that owner's changes.

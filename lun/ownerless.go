@@ -8,9 +8,9 @@ import (
 	"path"
 	"slices"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/register"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 // sweepOwnerless finds the files of deleted LUNs that no clone uses, and with remove deletes them. It also finishes

@@ -10,8 +10,8 @@ import (
 
 	"github.com/hdfslun/hdfslun/chunkmap"
 	"github.com/hdfslun/hdfslun/hdfsclient"
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 

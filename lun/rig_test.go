@@ -16,12 +16,12 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
-	"github.com/hdfslun/hdfslun/internal/hdfstest"
-	"github.com/hdfslun/hdfslun/internal/nvramsim"
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
-	"github.com/hdfslun/hdfslun/internal/store/register"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/nvramsim"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/ring"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 const (

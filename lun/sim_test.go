@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store/memstore"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // space keeps a full store workable. It holds a reserve, a real file. When a write finds no room, the reserve is

@@ -6,8 +6,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/array"
+	"github.com/hdfslun/hdfslun/nasstore/internal/array"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // memberTimeout is only a backstop: the array sets each call's deadline.

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 // patient keeps a busy test machine from passing for a hung member.

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/register"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 const defaultDirTimeout = 30 * time.Second

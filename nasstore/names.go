@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/register"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 func entryOf(name string, st unix.Statx_t) store.Entry {

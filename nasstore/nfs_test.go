@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/store"
-	"github.com/hdfslun/hdfslun/internal/store/storetest"
+	"github.com/hdfslun/hdfslun/store"
+	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
 // TestOnNFS runs the suites in a guest, with each of their two clients on an NFS mount that has caches of its own.

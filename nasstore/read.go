@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 const (

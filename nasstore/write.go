@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/store"
+	"github.com/hdfslun/hdfslun/store"
 )
 
 // maxPruneRaces bounds how often Create makes directories that another client prunes at once.

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 	"github.com/hdfslun/hdfslun/target"
 )
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 	"github.com/hdfslun/hdfslun/target"
 )
 

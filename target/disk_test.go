@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 	"github.com/hdfslun/hdfslun/target"
 )
 

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 	"github.com/hdfslun/hdfslun/target"
 )
 

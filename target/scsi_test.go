@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 	"github.com/hdfslun/hdfslun/target"
 )
 

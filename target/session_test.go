@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 	"github.com/hdfslun/hdfslun/target"
 )
 

@@ -4,7 +4,7 @@ import (
 	"io"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/iscsitest"
+	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 )
 
 func TestCommandsAnsweredFromMemoryAllocateNothing(t *testing.T) {

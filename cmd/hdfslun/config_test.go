@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
 )
 
 func TestTheReferenceHasAKeyForEveryFlagOfServe(t *testing.T) {

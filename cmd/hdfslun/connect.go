@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/admin"
-	"github.com/hdfslun/hdfslun/internal/backend"
-	"github.com/hdfslun/hdfslun/internal/statedir"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 )
 
 // access is what a command needs of a store, when no daemon does the work for it.

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/daemon"
-	"github.com/hdfslun/hdfslun/internal/doctor"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
+	"github.com/hdfslun/hdfslun/internal/tools/doctor"
 )
 
 // doctorFlags are those of serve that matter to the checks. The others are accepted too, but left out of the help.

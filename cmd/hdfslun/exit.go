@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hdfslun/hdfslun/internal/admin"
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/daemon"
-	"github.com/hdfslun/hdfslun/internal/statedir"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 	"github.com/hdfslun/hdfslun/lun"
 )
 

@@ -9,11 +9,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/admin"
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/daemon"
-	"github.com/hdfslun/hdfslun/internal/failover"
-	"github.com/hdfslun/hdfslun/internal/statedir"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
+	"github.com/hdfslun/hdfslun/internal/gateway/failover"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 )
 
 // failoverFlags are the flags of serve that make a gateway one of several.

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/logging"
+	"github.com/hdfslun/hdfslun/internal/base/logging"
 )
 
 func addLogFlags(flags *pflag.FlagSet) {

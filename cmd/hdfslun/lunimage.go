@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hdfslun/hdfslun/internal/admin"
-	"github.com/hdfslun/hdfslun/internal/image"
-	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/internal/base/units"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/tools/image"
 	"github.com/hdfslun/hdfslun/lun"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/fusefs"
 	"github.com/hdfslun/hdfslun/hdfsclient"
-	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/internal/base/units"
 )
 
 const mountOptionsHelp = `Options, beside the general ones of mount(8):

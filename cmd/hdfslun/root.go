@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hdfslun/hdfslun/internal/version"
+	"github.com/hdfslun/hdfslun/internal/base/version"
 )
 
 func newRootCommand() *cobra.Command {

@@ -14,8 +14,8 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/daemon"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
 )
 
 func newServeCommand() *cobra.Command {

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/daemon"
-	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/internal/base/units"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
 	"github.com/hdfslun/hdfslun/lun"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/admin"
-	"github.com/hdfslun/hdfslun/internal/config"
-	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/internal/base/units"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/lun"
 )
 

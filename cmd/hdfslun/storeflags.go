@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/hdfslun/hdfslun/internal/backend"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 )
 
 // storeFlags say where the LUNs and the gateway's own state are.

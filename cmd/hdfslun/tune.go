@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hdfslun/hdfslun/internal/backend"
-	"github.com/hdfslun/hdfslun/internal/tune"
-	"github.com/hdfslun/hdfslun/internal/units"
+	"github.com/hdfslun/hdfslun/internal/base/units"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/internal/tools/tune"
 )
 
 // usualBlockSize is HDFS's default, which stands in for a store that has no blocks.

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
-	"github.com/hdfslun/hdfslun/internal/version"
+	"github.com/hdfslun/hdfslun/internal/base/version"
 	"github.com/hdfslun/hdfslun/lun"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
-	"github.com/hdfslun/hdfslun/internal/socket"
+	"github.com/hdfslun/hdfslun/internal/base/socket"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
-	"github.com/hdfslun/hdfslun/internal/socket"
+	"github.com/hdfslun/hdfslun/internal/base/socket"
 )
 
 // Stage says what the nodes of a new pipeline already have.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 func TestSumsAgreeWithTheStandardLibrary(t *testing.T) {

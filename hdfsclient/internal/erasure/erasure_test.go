@@ -8,7 +8,7 @@ import (
 	"github.com/klauspost/reedsolomon"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 // That the code is Hadoop's is tested on a cluster. This tests the arithmetic, at every size and for every loss.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/hdfslun/hdfslun/internal/offheap"
+	"github.com/hdfslun/hdfslun/internal/base/offheap"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 func contents(k Key) []byte {

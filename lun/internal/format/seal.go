@@ -5,7 +5,7 @@ import (
 	"hash/crc32"
 	"slices"
 
-	"github.com/hdfslun/hdfslun/internal/crc32c"
+	"github.com/hdfslun/hdfslun/internal/base/crc32c"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/hdfslun/hdfslun/internal/offheap"
+	"github.com/hdfslun/hdfslun/internal/base/offheap"
 )
 
 const (

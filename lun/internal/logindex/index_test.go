@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 type model map[uint64]uint64

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/hdfslun/hdfslun/internal/testseed"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 	"github.com/edsrzf/mmap-go"
 	"golang.org/x/sys/unix"
 
-	"github.com/hdfslun/hdfslun/internal/crc32c"
+	"github.com/hdfslun/hdfslun/internal/base/crc32c"
 )
 
 const (

@@ -1,6 +1,6 @@
 package ring
 
-import "github.com/hdfslun/hdfslun/internal/crc32c"
+import "github.com/hdfslun/hdfslun/internal/base/crc32c"
 
 // Found is what a ring held when it was opened.
 type Found struct {

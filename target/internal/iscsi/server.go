@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hdfslun/hdfslun/internal/socket"
+	"github.com/hdfslun/hdfslun/internal/base/socket"
 	"github.com/hdfslun/hdfslun/target/internal/memory"
 )
 

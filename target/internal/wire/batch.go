@@ -6,7 +6,7 @@ import (
 	"io"
 	"net"
 
-	"github.com/hdfslun/hdfslun/internal/socket"
+	"github.com/hdfslun/hdfslun/internal/base/socket"
 )
 
 // keepArena is the largest arena that is kept for the next batch.

@@ -1,0 +1,85 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"strings"
+
+	"github.com/hdfslun/hdfslun/hdfsclient"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/nasstore"
+	"github.com/hdfslun/hdfslun/store"
+)
+
+// ErrMissing reports that a store's root is not there, and was not to be made.
+var ErrMissing = errors.New("there is no store")
+
+// Store is an open store. Hand the embedded one to package lun, so that it sees the store's own type.
+type Store struct {
+	store.Store
+	io.Closer
+	Location string
+	Kind     Kind
+	HDFS     *hdfsclient.Client // nil for the other kinds
+	Array    *nasstore.Array    // likewise
+}
+
+// Open opens the store at opt.Location.
+func Open(ctx context.Context, opt Options) (*Store, error) {
+	s := &Store{Location: opt.Location, Kind: KindOf(opt.Location)}
+	err := s.open(ctx, opt)
+	if errors.Is(err, fs.ErrNotExist) && !errors.Is(err, hdfsclient.ErrCredentials) && !opt.Create {
+		return nil, fmt.Errorf("%w at %s (%w)", ErrMissing, opt.Location, err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the store %s: %w", opt.Location, err)
+	}
+	return s, nil
+}
+
+func (s *Store) open(ctx context.Context, opt Options) error {
+	onNAS := nasstore.Options{Create: opt.Create, Logger: opt.Logger}
+	switch s.Kind {
+	case HDFS:
+		opened, err := hdfsclient.OpenStore(ctx, opt.Location, hdfsclient.StoreOptions{
+			Options: hdfsclient.Options{
+				Keytab: opt.Keytab, Principal: opt.Principal, Replication: opt.Replicas, MinReplicas: opt.MinReplicas, Logger: opt.Logger,
+			},
+			MakeRoot: opt.Create, ReadOnly: opt.ReadOnly,
+		})
+		if err == nil {
+			s.Store, s.Closer, s.HDFS = opened, opened, opened.Client()
+		}
+		return err
+	case Array:
+		onNAS.Replicas = opt.Replicas
+		opened, err := nasstore.OpenArray(ctx, strings.Split(opt.Location, ","), onNAS)
+		s.Store, s.Closer, s.Array = opened, opened, opened
+		return err
+	}
+	opened, err := nasstore.OpenDir(ctx, opt.Location, onNAS)
+	s.Store, s.Closer = opened, opened
+	return err
+}
+
+// NameNodeChanges counts the NameNode calls so far that change something.
+func (s *Store) NameNodeChanges() int64 {
+	if s.HDFS == nil {
+		return 0
+	}
+	return int64(s.HDFS.Calls().Mutating)
+}
+
+// Members says how each directory of an array is. Other stores have none.
+func (s *Store) Members(ctx context.Context) (members []status.Member) {
+	if s.Array == nil {
+		return nil
+	}
+	for _, member := range s.Array.Health(ctx).Members {
+		members = append(members, status.Member{Path: member.Path, Healthy: member.OK, Problem: member.Problem})
+	}
+	return members
+}

@@ -1,0 +1,284 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/hdfslun/hdfslun/fusefs"
+	"github.com/hdfslun/hdfslun/internal/base/version"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/internal/gateway/web"
+	"github.com/hdfslun/hdfslun/lun"
+	"github.com/hdfslun/hdfslun/target"
+)
+
+const (
+	lockPatience = 2 * time.Second  // for a daemon that was just killed to be gone
+	drainLimit   = 5 * time.Second  // for commands in flight, and again for the unmount
+	closeLimit   = 20 * time.Second // for the last flush
+	parallelLUNs = 16               // opened or closed at once
+
+	// StopLimit is the longest that Stop takes.
+	StopLimit = 2*drainLimit + closeLimit + 5*time.Second
+)
+
+// ErrFenced reports that other gateways have taken every LUN that this one served.
+var ErrFenced = errors.New("another gateway has taken over all of this one's LUNs")
+
+// Daemon is a running gateway.
+type Daemon struct {
+	config  Config
+	log     *slog.Logger
+	started time.Time
+
+	// life ends when the daemon begins to stop, or has reason to.
+	life       context.Context
+	end        context.CancelCauseFunc
+	background sync.WaitGroup
+	closers    []func() error // run in reverse once the LUNs are closed
+
+	control     net.Listener
+	portals     []net.Listener
+	address     string // at which others reach the gateway
+	http        *web.Server
+	store       *backend.Store
+	pool        *lun.Pool
+	memory      statedir.Memory
+	service     *admin.Service
+	server      *target.Server
+	coordinator coordinator
+
+	changing *semaphore.Weighted
+	existed  map[string]bool // the LUNs that this run has seen in the store; guarded by changing
+
+	publishing sync.Mutex
+	mount      *fusefs.FS             // set under publishing
+	mounted    map[string]mountedFile // the mount's files; guarded by publishing
+
+	mu     sync.Mutex
+	file   *config.File
+	added  map[string]string // LUNs made through the daemon -> the target whose policy each has
+	groups map[string]*group // by target name
+	survey status.Status     // the last look at the store
+	maps   map[*lun.LUN][]float64
+	ready  bool
+
+	nameNodeChanges func() int64  // nil until the store is open
+	stale           chan struct{} // asks for a new survey
+}
+
+// Start returns once the gateway serves. ctx bounds only the start.
+func Start(ctx context.Context, c Config) (*Daemon, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	d := &Daemon{
+		config: c, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)), started: time.Now(),
+		memory:   statedir.MemoryOf(c.StateDir, c.Store.Location),
+		changing: semaphore.NewWeighted(1), existed: map[string]bool{}, mounted: map[string]mountedFile{},
+		file: cmp.Or(c.File, &config.File{}), added: map[string]string{}, groups: map[string]*group{}, stale: make(chan struct{}, 1),
+		survey: status.New(version.Get().Version, c.Store.Location, string(backend.KindOf(c.Store.Location))),
+	}
+	d.life, d.end = context.WithCancelCause(context.Background())
+	d.server = target.NewServer(target.Options{Logger: d.log})
+	d.coordinator = solo{d}
+
+	_ = d.changing.Acquire(context.Background(), 1) // nobody else can have it yet
+	err := d.start(ctx)
+	d.changing.Release(1)
+	if err != nil {
+		if stopErr := d.Stop(); stopErr != nil {
+			d.log.Warn("could not undo the start", "error", stopErr)
+		}
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *Daemon) start(ctx context.Context) error {
+	for _, step := range []func(context.Context) error{d.lockState, d.bind, d.checkPolicies, d.chooseCoordinator, d.openStore} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	wanted, err := d.plan(ctx, d.file)
+	if err != nil {
+		return err
+	}
+	if last := statedir.LastStore(d.config.StateDir); last != "" && last != d.store.Location {
+		d.log.Warn("this state directory last served another store", "last", last, "store", d.store.Location)
+	}
+	if err := d.memory.MarkServed(); err != nil {
+		return err
+	}
+	if err := d.mountFiles(ctx); err != nil {
+		return err
+	}
+	d.background.Go(func() { d.routes().Serve(d.life, d.control) })
+	if err := d.raise(ctx, wanted, true); err != nil {
+		return err
+	}
+	if len(d.allGroups()) == 0 {
+		return fmt.Errorf("no LUN could be opened: %w", lun.ErrDamaged)
+	}
+	for _, portal := range d.portals {
+		go func() {
+			if err := d.server.Serve(portal); err != nil {
+				d.end(fmt.Errorf("listening on %s: %w", portal.Addr(), err))
+			}
+		}()
+	}
+	if d.http != nil {
+		d.background.Go(d.keepSurveying)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.ready = true
+	return nil
+}
+
+func (d *Daemon) lockState(ctx context.Context) error {
+	dir, err := statedir.Lock(ctx, d.config.StateDir, lockPatience)
+	if errors.Is(err, statedir.ErrLocked) {
+		if pid := statedir.DaemonPID(d.config.StateDir); pid != 0 {
+			return fmt.Errorf("a daemon is running already, as process %d: %w", pid, err)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	d.closers = append(d.closers, dir.Close)
+	if d.control, err = dir.Listen(); err == nil {
+		d.closers = append(d.closers, d.control.Close)
+	}
+	return err
+}
+
+func (d *Daemon) openStore(ctx context.Context) (err error) {
+	options, known := d.config.Store, d.known()
+	options.Logger, options.Create = d.log, d.config.Create || len(known) == 0 && !mustExist(d.file, d.config.LUNs)
+	d.store, err = backend.Open(ctx, options)
+	if errors.Is(err, backend.ErrMissing) && len(known) > 0 {
+		return d.vanished(known...)
+	}
+	if errors.Is(err, backend.ErrMissing) && !options.Create {
+		return fmt.Errorf("%w: bring its LUNs in with `hdfslun lun import`, or add --create for blank ones", err)
+	}
+	if err != nil {
+		return err
+	}
+	d.closers = append(d.closers, d.store.Close)
+	d.pool, err = lun.NewPool(d.store.Store, lun.PoolOptions{
+		StateDir: d.config.StateDir, CacheSize: d.config.CacheSize, Address: d.address, Logger: d.log,
+	})
+	if err != nil {
+		return err
+	}
+	d.closers = append(d.closers, d.pool.Close)
+	d.service = &admin.Service{Store: d.store, Pool: d.pool, Memory: d.memory, Host: host{d}, Defaults: d.config.Spec}
+	return nil
+}
+
+func (d *Daemon) mountFiles(ctx context.Context) error {
+	if d.config.Mount == "" {
+		return nil
+	}
+	mount, err := fusefs.Mount(ctx, d.config.Mount, fusefs.Options{HDFS: d.store.HDFS, Source: d.store.Location, Logger: d.log})
+	if err != nil {
+		return err
+	}
+	d.publishing.Lock()
+	defer d.publishing.Unlock()
+	d.mount = mount
+	return nil
+}
+
+// routes returns the operations of the control socket.
+func (d *Daemon) routes() admin.Mux {
+	mux := d.service.Routes()
+	Handover.Handle(mux, d.handover)
+	return mux
+}
+
+// Done is closed when the daemon cannot go on. Call Stop then.
+func (d *Daemon) Done() <-chan struct{} { return d.life.Done() }
+
+// Err says why Done was closed.
+func (d *Daemon) Err() error { return context.Cause(d.life) }
+
+// Stop answers the commands in flight, unmounts, flushes the LUNs and hands them over, all within StopLimit.
+// After an error, writes that did not reach the store are still in the state directory for the next start.
+func (d *Daemon) Stop() error {
+	stopped := make(chan error, 1)
+	go func() { stopped <- d.stop() }()
+	select {
+	case err := <-stopped:
+		return err
+	case <-time.After(StopLimit):
+		return fmt.Errorf("could not stop within %v: start again from the same state directory to lose nothing", StopLimit)
+	}
+}
+
+func (d *Daemon) stop() error {
+	yieldErr := within(closeLimit, d.coordinator.yield)
+	d.end(nil)
+	if err := within(drainLimit, d.server.Shutdown); err != nil {
+		d.log.Warn("commands in flight were cut off", "error", err)
+	}
+	for _, portal := range d.portals {
+		portal.Close()
+	}
+	var unmountErr error
+	if d.mount != nil {
+		unmountErr = within(drainLimit, d.mount.Unmount)
+	}
+	closeErr := within(closeLimit, func(ctx context.Context) error {
+		if err := d.changing.Acquire(ctx, 1); err != nil {
+			return err
+		}
+		defer d.changing.Release(1)
+		return inParallel(d.allGroups(), func(g *group) error { return d.remove(ctx, g) })
+	})
+	d.background.Wait()
+	for i := len(d.closers) - 1; i >= 0; i-- {
+		_ = d.closers[i]() // what had to be durable was by now
+	}
+	if closeErr != nil {
+		closeErr = fmt.Errorf("%w: start again from the same state directory to lose nothing", closeErr)
+	}
+	return errors.Join(yieldErr, unmountErr, closeErr)
+}
+
+func within(limit time.Duration, work func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	return work(ctx)
+}
+
+// inParallel runs work on every item, and returns all the errors.
+func inParallel[T any](items []T, work func(T) error) error {
+	var workers errgroup.Group
+	workers.SetLimit(parallelLUNs)
+	errs := make([]error, len(items))
+	for i, item := range items {
+		workers.Go(func() error {
+			errs[i] = work(item)
+			return nil
+		})
+	}
+	_ = workers.Wait()
+	return errors.Join(errs...)
+}

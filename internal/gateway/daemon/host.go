@@ -1,0 +1,144 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// detachGrace lets a session that has just been closed disappear before a LUN counts as attached.
+const detachGrace = 500 * time.Millisecond
+
+// host is the daemon as the commands see it.
+type host struct{ *Daemon }
+
+var _ admin.Host = host{}
+
+func (h host) Served(name string) *lun.LUN {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, g := range h.groups {
+		if disk := g.disks[admin.Ref{LUN: name}]; disk != nil {
+			return disk
+		}
+	}
+	return nil
+}
+
+func (h host) Configured(name string) bool { return h.currentFile().Names(name) }
+
+func (h host) Resized(disk *lun.LUN) { h.server.CapacityChanged(disk) }
+
+func (h host) Serve(ctx context.Context, name, from string) error {
+	if err := h.changing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer h.changing.Release(1)
+	defer h.resurvey()
+
+	h.mu.Lock()
+	h.added[name] = ""
+	if parent := (admin.Ref{LUN: from}); from != "" {
+		h.added[name] = cmp.Or(h.added[from], ownTargetName(parent))
+		if listed := targetOf(h.file.Targets, parent); listed != nil {
+			h.added[name] = listed.Name
+		}
+	}
+	h.mu.Unlock()
+
+	err := h.serveAgain(ctx, func(t config.Target) bool { return has(t, admin.Ref{LUN: name}) })
+	if err != nil {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		delete(h.added, name)
+	}
+	return err
+}
+
+// serveAgain brings the targets that matter in line with the store. The caller holds changing.
+func (h host) serveAgain(ctx context.Context, matters func(config.Target) bool) error {
+	if h.life.Err() != nil {
+		return errors.New("the daemon is stopping")
+	}
+	file := h.currentFile()
+	wanted, err := h.planSome(ctx, file, matters)
+	if err == nil {
+		err = h.checkTargets(file, wanted)
+	}
+	if err != nil {
+		return err
+	}
+	return h.raise(ctx, wanted, false)
+}
+
+func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change func() error) error {
+	if err := h.changing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer h.changing.Release(1)
+	defer h.resurvey()
+
+	touched, err := h.unattached(matches)
+	for deadline := time.Now().Add(detachGrace); err != nil && time.Now().Before(deadline); {
+		time.Sleep(detachGrace / 20)
+		touched, err = h.unattached(matches)
+	}
+	if err != nil {
+		return err
+	}
+	if len(touched) == 0 {
+		return change()
+	}
+
+	defer h.coordinator.hold()()
+
+	// From here on a caller that gives up must not leave the LUN half closed, or unserved.
+	err = within(closeLimit, func(ctx context.Context) error {
+		return h.lower(ctx, func(_ *group, ref admin.Ref) bool { return matches(ref) })
+	})
+	if err == nil {
+		err = change()
+	}
+	if serveErr := h.serveAgain(h.life, func(t config.Target) bool { return slices.Contains(touched, t.Name) }); serveErr != nil {
+		h.log.Error("a withdrawn LUN could not be served again: send SIGHUP to try once more", "error", serveErr)
+		if err == nil {
+			err = fmt.Errorf("it was done, but the LUN is not served again: %w", serveErr)
+		}
+	}
+	return err
+}
+
+// unattached returns the targets of the LUNs that match, or an error if one of those is in use.
+func (h host) unattached(matches func(admin.Ref) bool) (targets []string, err error) {
+	sessions := h.server.Sessions()
+	for _, g := range h.allGroups() {
+		for _, l := range only(h.view(g).want, matches).LUNs {
+			for _, session := range sessions {
+				if session.Target == g.name {
+					return nil, fmt.Errorf("%s is %w: it is attached by %q from %s. Log that initiator out first",
+						refOf(l), admin.ErrInUse, session.Initiator, session.Address)
+				}
+			}
+			if err := h.checkFileClosed(refOf(l)); err != nil {
+				return nil, err
+			}
+			targets = append(targets, g.name)
+		}
+	}
+	return targets, nil
+}
+
+// checkFileClosed fails if a LUN is in use through the mount.
+func (d *Daemon) checkFileClosed(ref admin.Ref) error {
+	if d.mount != nil && d.mount.DiskInUse(ref.String()) {
+		return fmt.Errorf("%s is %w: its file in %s is open, or attached to a loop device. Close it first", ref, admin.ErrInUse, d.config.Mount)
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// Reload makes the daemon serve what file and the store now call for, and drops no session that is still allowed.
+// A nil file keeps the old one. If the plan is at fault nothing changes; a LUN that does not open stops no other.
+func (d *Daemon) Reload(ctx context.Context, file *config.File) error {
+	if err := d.changing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer d.changing.Release(1)
+	if file == nil {
+		file = d.currentFile()
+	}
+	wanted, err := d.plan(ctx, file)
+	if err != nil {
+		return err
+	}
+	d.mu.Lock()
+	d.file = file
+	d.mu.Unlock()
+
+	// What leaves goes first, so that a LUN can move from one target to another.
+	err = d.lower(ctx, func(g *group, ref admin.Ref) bool {
+		return !slices.ContainsFunc(wanted, func(t config.Target) bool { return t.Name == g.name && has(t, ref) })
+	})
+	return errors.Join(err, d.raise(ctx, wanted, false), d.publish(ctx))
+}
+
+// lower takes the LUNs that match out of their groups, and removes a group that is left with none.
+func (d *Daemon) lower(ctx context.Context, matches func(*group, admin.Ref) bool) error {
+	return inParallel(d.allGroups(), func(g *group) error {
+		old := d.view(g).want
+		rest := only(old, func(ref admin.Ref) bool { return !matches(g, ref) })
+		switch len(rest.LUNs) {
+		case 0:
+			return d.remove(ctx, g)
+		case len(old.LUNs):
+			return nil
+		}
+		d.setWant(g, rest)
+		return d.coordinator.update(ctx, g, old)
+	})
+}
+
+// raise starts or updates a group for each of wanted. The targets whose LUNs exist come first, so that a start that
+// is refused has made nothing.
+func (d *Daemon) raise(ctx context.Context, wanted []config.Target, starting bool) error {
+	var whole, incomplete []config.Target
+	for _, want := range wanted {
+		if slices.ContainsFunc(want.LUNs, d.isNew) {
+			incomplete = append(incomplete, want)
+		} else {
+			whole = append(whole, want)
+		}
+	}
+	raiseOne := func(want config.Target) error {
+		err := d.raiseOne(ctx, want)
+		if starting && len(wanted) > 1 && errors.Is(err, lun.ErrDamaged) {
+			d.log.Error("a damaged LUN is not served: run `hdfslun check`", "target", want.Name, "error", err)
+			return nil
+		}
+		return err
+	}
+	err := inParallel(whole, raiseOne)
+	var made []config.Target
+	for _, want := range incomplete {
+		if err != nil && starting {
+			return err
+		}
+		if createErr := d.createMissing(ctx, want); createErr != nil {
+			err = errors.Join(err, createErr)
+		} else {
+			made = append(made, want)
+		}
+	}
+	return errors.Join(err, inParallel(made, raiseOne))
+}
+
+func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
+	var names []string
+	for _, l := range want.LUNs {
+		names = append(names, l.Name)
+	}
+	if err := d.memory.Remember(names...); err != nil {
+		return err
+	}
+
+	d.mu.Lock()
+	g := d.groups[want.Name]
+	isNew := g == nil
+	if isNew {
+		g = &group{name: want.Name, want: want, state: status.Idle}
+		d.groups[g.name] = g
+	}
+	old := g.want
+	g.want = want
+	d.mu.Unlock()
+
+	if !isNew {
+		return d.coordinator.update(ctx, g, old)
+	}
+	if err := d.coordinator.start(ctx, g); err != nil {
+		return errors.Join(err, within(closeLimit, func(ctx context.Context) error { return d.remove(ctx, g) }))
+	}
+	return nil
+}
+
+// remove ends a group, and with it the target.
+func (d *Daemon) remove(ctx context.Context, g *group) error {
+	err := d.coordinator.stop(ctx, g)
+	d.mu.Lock()
+	delete(d.groups, g.name)
+	d.mu.Unlock()
+	return errors.Join(err, within(drainLimit, d.publish))
+}
+
+func (d *Daemon) setWant(g *group, want config.Target) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	g.want = want
+}
+
+func (d *Daemon) currentFile() *config.File {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.file
+}
+
+func (d *Daemon) isReady() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.ready
+}
+
+func has(t config.Target, ref admin.Ref) bool {
+	return slices.ContainsFunc(t.LUNs, func(l config.LUN) bool { return refOf(l) == ref })
+}
+
+// only returns t with just the LUNs to keep.
+func only(t config.Target, keep func(admin.Ref) bool) config.Target {
+	t.LUNs = slices.DeleteFunc(slices.Clone(t.LUNs), func(l config.LUN) bool { return !keep(refOf(l)) })
+	return t
+}

@@ -1,0 +1,91 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// coordinator decides when this gateway serves a group. The daemon calls start, update and stop while it holds
+// changing, and never two of them at once for one group. It publishes a new policy itself.
+type coordinator interface {
+	// start takes on a new group, whose LUNs exist. After an error, stop is called.
+	start(ctx context.Context, g *group) error
+	// update follows a change of g.want from old, which differs in its policy or its LUNs. Sessions should go on.
+	update(ctx context.Context, g *group, old config.Target) error
+	// stop lets go of the group and closes its LUNs.
+	stop(ctx context.Context, g *group) error
+	// hold keeps other gateways from taking the groups that are stopped, until release. The caller holds changing.
+	hold() (release func())
+	// yield gives to other gateways what they can take, as the first step of a stop.
+	yield(ctx context.Context) error
+	// lost reacts to a served LUN that has stopped, because another gateway took it.
+	lost(g *group, ref admin.Ref, disk *lun.LUN)
+	// describe adds what it knows of the group's gateways and lags. It must not wait, nor take mu.
+	describe(g *group, target *status.Target, luns []status.LUN) (warnings []string)
+}
+
+// solo coordinates a gateway that has no standby: it serves each LUN until that is taken from it.
+type solo struct{ d *Daemon }
+
+func (s solo) start(ctx context.Context, g *group) error {
+	return s.update(ctx, g, config.Target{})
+}
+
+func (s solo) update(ctx context.Context, g *group, old config.Target) error {
+	want := s.d.view(g).want
+	unwanted := func(ref admin.Ref) bool { return !has(want, ref) }
+	var closeErr error
+	if len(only(old, unwanted).LUNs) > 0 {
+		closeErr = s.d.detach(ctx, g, unwanted, s.idleState(g)).close(ctx)
+	}
+
+	added := slices.DeleteFunc(slices.Clone(want.LUNs), func(l config.LUN) bool { return has(old, refOf(l)) })
+	if len(added) == 0 {
+		return closeErr
+	}
+	opened, err := s.d.open(ctx, added)
+	if err == nil {
+		err = s.d.attach(ctx, g, opened)
+	}
+	if err != nil {
+		// What cannot be served must not stand in the way of the next publish, and the next reload tries it again.
+		s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) }))
+		failed := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(old, ref) }, s.idleState(g))
+		err = errors.Join(err, within(closeLimit, failed.close))
+	}
+	return errors.Join(closeErr, err)
+}
+
+// idleState is the state of g while it has no LUN open.
+func (s solo) idleState(g *group) status.State {
+	if s.d.view(g).state == status.Fenced {
+		return status.Fenced
+	}
+	return status.Idle
+}
+
+func (s solo) stop(ctx context.Context, g *group) error {
+	return s.d.detach(ctx, g, everyLUN, status.Idle).close(ctx)
+}
+
+func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
+	s.d.log.Error("the LUN is no longer this gateway's, and was withdrawn", "lun", ref.String(), "target", g.name, "error", disk.Err())
+	if err := within(closeLimit, s.d.detach(s.d.life, g, ref.Is, status.Fenced).close); err != nil {
+		s.d.log.Debug("closing a lost LUN", "error", err)
+	}
+	if !slices.ContainsFunc(s.d.allGroups(), func(g *group) bool { return s.d.view(g).state != status.Fenced }) {
+		s.d.end(ErrFenced)
+	}
+}
+
+func (solo) hold() func() { return func() {} }
+
+func (solo) yield(context.Context) error { return nil }
+
+func (solo) describe(*group, *status.Target, []status.LUN) []string { return nil }

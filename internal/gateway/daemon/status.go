@@ -1,0 +1,143 @@
+package daemon
+
+import (
+	"cmp"
+	"maps"
+	"net"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+const (
+	surveyInterval = 5 * time.Second
+	mapCells       = 512
+)
+
+// keepSurveying takes, for the status page, the slow looks that Status must not wait for.
+func (d *Daemon) keepSurveying() {
+	for {
+		host{d}.Saw(d.service.Survey(d.life))
+		select {
+		case <-d.life.Done():
+			return
+		case <-d.stale:
+		case <-time.After(surveyInterval):
+		}
+	}
+}
+
+// resurvey asks for a look at the store soon.
+func (d *Daemon) resurvey() {
+	select {
+	case d.stale <- struct{}{}:
+	default:
+	}
+}
+
+// Saw keeps the old figures when the store did not give new ones.
+func (h host) Saw(survey status.Status) {
+	chunkMaps := map[*lun.LUN][]float64{}
+	for _, g := range h.allGroups() {
+		for _, disk := range h.view(g).disks {
+			chunkMaps[disk] = disk.ChunkMap(mapCells)
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.maps, h.nameNodeChanges = chunkMaps, h.store.NameNodeChanges
+	if survey.Store.Error == "" {
+		h.survey = survey
+	}
+	h.survey.Store.Error, h.survey.Store.Members = survey.Store.Error, survey.Store.Members
+}
+
+// Status describes the gateway. It never waits for the store, of which it tells what was last seen.
+func (d *Daemon) Status() status.Status {
+	d.mu.Lock()
+	now, chunkMaps, countChanges, file := d.survey, d.maps, d.nameNodeChanges, d.file
+	now.Ready = d.ready && d.life.Err() == nil
+	d.mu.Unlock()
+
+	now.Running, now.PID, now.Started, now.StateDir, now.Mount = true, os.Getpid(), d.started, d.config.StateDir, d.config.Mount
+	now.Host, _ = os.Hostname()
+	if countChanges != nil {
+		now.Store.NameNodeChanges = countChanges()
+	}
+	for _, portal := range d.portals {
+		now.Portals = append(now.Portals, portal.Addr().String())
+	}
+	for _, s := range d.server.Sessions() {
+		now.Sessions = append(now.Sessions, status.Session{Target: s.Target, Initiator: s.Initiator, Address: s.Address, Since: s.Since})
+	}
+
+	luns := map[string]status.LUN{}
+	for _, l := range now.LUNs {
+		luns[l.Name] = l
+	}
+	var warnings []string
+	for _, g := range d.allGroups() {
+		seen := d.view(g)
+		target, own := seen.describe(luns, chunkMaps)
+		target.Commands = attachCommands(d.portals[0].Addr().(*net.TCPAddr), seen.want, len(file.Discovery.Incoming) > 0)
+		warnings = append(warnings, d.coordinator.describe(g, &target, own)...)
+		now.Targets = append(now.Targets, target)
+		for _, l := range own {
+			luns[l.Name] = l
+		}
+		if d.exposedAt(seen.want.Policy) != nil {
+			warnings = append(warnings, "Target "+g.name+" is open to anyone who can reach its portal. Give it CHAP or an allow list.")
+		}
+	}
+	now.LUNs = slices.AppendSeq([]status.LUN{}, maps.Values(luns))
+	slices.SortFunc(now.LUNs, func(a, b status.LUN) int { return cmp.Compare(a.Name, b.Name) })
+	now.Warnings = append(now.Diagnose(), warnings...)
+	return now
+}
+
+// describe returns a group's target and LUNs, given what the store says of those.
+func (g group) describe(stored map[string]status.LUN, chunkMaps map[*lun.LUN][]float64) (status.Target, []status.LUN) {
+	target := status.Target{Name: g.name, State: g.state, CHAP: len(g.want.Auth.Incoming) > 0}
+	var luns []status.LUN
+	for _, want := range g.want.LUNs {
+		name := refOf(want).String()
+		target.LUNs = append(target.LUNs, status.TargetLUN{Number: want.Number, Name: name})
+		l, state := stored[name], g.state
+		if disk := g.disks[refOf(want)]; disk != nil {
+			l = admin.DescribeLUN(disk.Info())
+			l.WriteCache = disk.WriteCache() && !describeLUN(want).WriteThrough
+			l.Stats, l.ChunkMap = describeStats(disk.Stats()), chunkMaps[disk]
+		} else if state == status.Active {
+			state = status.Fenced
+		}
+		l.Name, l.State, l.ReadOnly = name, state, want.ReadOnly
+		l.Snapshots = append([]status.Snapshot{}, stored[name].Snapshots...)
+		luns = append(luns, l)
+	}
+	return target, luns
+}
+
+func describeStats(s lun.Stats) *status.Stats {
+	return &status.Stats{
+		Reads: describeOps(s.Reads), Writes: describeOps(s.Writes), Flushes: describeOps(s.Flushes), Unmaps: describeOps(s.Unmaps),
+		LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes, StagedBytes: s.StagedBytes, LogBytes: s.LogBytes,
+		LogBudget: s.LogBudget, MergeDebt: s.MergeDebt, IndexBytes: s.IndexBytes, Chunks: s.Chunks, Files: s.Files,
+		BytesSent: s.BytesSent, BytesFetched: s.BytesFetched, Merges: s.Merges, CacheHits: s.CacheHits,
+		CacheMisses: s.CacheMisses, StoreErrors: s.StoreErrors, DamagedReads: s.DamagedReads,
+		Full: s.Full, StalledFor: s.StalledFor.Seconds(), LastError: s.LastError, Persistence: s.Persistence, Epoch: s.Epoch,
+	}
+}
+
+func describeOps(s lun.OpStats) status.Ops {
+	ops := status.Ops{Count: s.Count, Bytes: s.Bytes, Errors: s.Errors, Seconds: s.Time.Seconds()}
+	var total int64
+	for i, bound := range lun.LatencyBounds {
+		total += s.Latency[i]
+		ops.Latency = append(ops.Latency, status.Bucket{AtMost: bound.Seconds(), Count: total})
+	}
+	return ops
+}

@@ -1,0 +1,155 @@
+package web
+
+import (
+	"log/slog"
+	"maps"
+	"net/http"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+)
+
+const namespace = "hdfslun"
+
+func metricsHandler(source Source, log *slog.Logger) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{source}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: namespace}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+		ErrorHandling: promhttp.ContinueOnError,
+		ErrorLog:      slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	})
+}
+
+// collector turns a Status into metrics at each scrape, so that a LUN's series come and go with it.
+type collector struct{ source Source }
+
+// Describe describes nothing, which makes this what Prometheus calls an unchecked collector.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	now, gateway := c.source.Status(), series{out: out}
+	gateway.with("version", now.Version).gauge("build_info", "The version of the daemon; always 1.", 1)
+	gateway.gauge("ready", "1 while the daemon serves or follows its targets.", flag(now.Ready))
+	gateway.gauge("warnings", "Warnings on the status page.", float64(len(now.Warnings)))
+	collectStore(gateway, now.Store)
+	for _, lun := range now.LUNs {
+		collectLUN(gateway.with("lun", lun.Name), lun)
+	}
+	sessions := make(map[string]int)
+	for _, session := range now.Sessions {
+		sessions[session.Target]++
+	}
+	for _, target := range now.Targets {
+		collectTarget(gateway.with("target", target.Name), target, sessions[target.Name])
+	}
+}
+
+func collectStore(s series, store status.Store) {
+	s.gauge("store_up", "1 if the store answered the last look at it.", flag(store.Error == ""))
+	s.gauge("store_size_bytes", "Room in the store, after replication and within any quota.", float64(store.Total))
+	s.gauge("store_free_bytes", "Free room in the store, likewise.", float64(store.Free))
+	s.counter("namenode_changes_total", "NameNode calls that change something.", store.NameNodeChanges)
+	for _, member := range store.Members {
+		s.with("member", member.Path).gauge("store_member_up", "1 while a member of the array is well.", flag(member.Healthy))
+	}
+}
+
+func collectTarget(s series, target status.Target, sessions int) {
+	s.gauge("target_sessions", "Initiators that are logged in.", float64(sessions))
+	if len(target.Gateways) == 0 {
+		return
+	}
+	standbys := 0.0
+	for _, gateway := range target.Gateways {
+		standbys += flag(gateway.Role == status.Standby)
+	}
+	s.gauge("target_standbys", "Gateways that are ready to take the target over.", standbys)
+}
+
+func collectLUN(s series, lun status.LUN) {
+	s.gauge("lun_size_bytes", "The size that initiators see.", float64(lun.Size))
+	s.gauge("lun_snapshots", "Snapshots of the LUN.", float64(len(lun.Snapshots)))
+	for _, state := range []status.State{status.Active, status.Standby, status.Fenced, status.Idle} {
+		s.with("state", string(state)).gauge("lun_state", "1 for what this gateway does with the LUN.", flag(lun.State == state))
+	}
+	if lun.State == status.Standby {
+		s.gauge("lun_standby_lag_seconds", "Time since this standby last had the whole log.", lun.Lag)
+	}
+	if lun.Stats != nil {
+		collectStats(s, lun.Stats)
+	}
+}
+
+func collectStats(s series, stats *status.Stats) {
+	for op, ops := range map[string]status.Ops{"read": stats.Reads, "write": stats.Writes, "flush": stats.Flushes, "unmap": stats.Unmaps} {
+		s := s.with("op", op)
+		s.histogram("lun_request_duration_seconds", "Latency of requests.", ops)
+		s.counter("lun_request_bytes_total", "Bytes that requests covered.", ops.Bytes)
+		s.counter("lun_request_errors_total", "Requests that failed.", ops.Errors)
+	}
+	s.gauge("lun_logical_bytes", "Data that was written and not unmapped.", float64(stats.LogicalBytes))
+	s.gauge("lun_stored_bytes", "Space taken in the store, before replication.", float64(stats.StoredBytes))
+	s.gauge("lun_staged_bytes", "Writes that have yet to reach the store.", float64(stats.StagedBytes))
+	s.gauge("lun_log_bytes", "Size of the log.", float64(stats.LogBytes))
+	s.gauge("lun_log_budget_bytes", "Size within which merges keep the log.", float64(stats.LogBudget))
+	s.gauge("lun_merge_debt_bytes", "Logged data that no chunk file has yet.", float64(stats.MergeDebt))
+	s.gauge("lun_index_bytes", "Memory of the log's index.", float64(stats.IndexBytes))
+	s.gauge("lun_files", "Files in the store.", float64(stats.Files))
+	s.gauge("lun_full", "1 while writes are refused for lack of room.", flag(stats.Full))
+	s.gauge("lun_stalled_seconds", "How long the store has kept the LUN waiting.", stats.StalledFor)
+	if written := stats.Writes.Bytes; written > 0 {
+		s.gauge("lun_write_amplification_ratio", "Bytes sent to the store per byte written, since the LUN was opened.",
+			float64(stats.BytesSent)/float64(written))
+	}
+	s.counter("lun_store_sent_bytes_total", "Bytes sent to the store, before replication.", stats.BytesSent)
+	s.counter("lun_store_fetched_bytes_total", "Bytes read from the store.", stats.BytesFetched)
+	s.counter("lun_store_errors_total", "Calls to the store that failed, whether or not a retry succeeded.", stats.StoreErrors)
+	s.counter("lun_damaged_reads_total", "Reads for which no replica had the right bytes.", stats.DamagedReads)
+	s.counter("lun_merges_total", "Chunks that were merged with their logged blocks.", stats.Merges)
+	s.counter("lun_cache_hits_total", "Look-ups that the read cache answered.", stats.CacheHits)
+	s.counter("lun_cache_misses_total", "Look-ups that went to the store.", stats.CacheMisses)
+}
+
+func flag(set bool) float64 {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+// series emits metrics that share some labels.
+type series struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (s series) with(label, value string) series {
+	labels := prometheus.Labels{label: strings.ToValidUTF8(value, "\uFFFD")}
+	maps.Copy(labels, s.labels)
+	return series{s.out, labels}
+}
+
+func (s series) describe(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc(namespace+"_"+name, help, nil, s.labels)
+}
+
+func (s series) gauge(name, help string, value float64) {
+	s.out <- prometheus.MustNewConstMetric(s.describe(name, help), prometheus.GaugeValue, value)
+}
+
+func (s series) counter(name, help string, value int64) {
+	s.out <- prometheus.MustNewConstMetric(s.describe(name, help), prometheus.CounterValue, float64(value))
+}
+
+func (s series) histogram(name, help string, ops status.Ops) {
+	// The counters are read one by one while requests end, so a bucket may be ahead of the total.
+	buckets, count := make(map[float64]uint64, len(ops.Latency)), ops.Count
+	for _, bucket := range ops.Latency {
+		buckets[bucket.AtMost], count = uint64(bucket.Count), max(count, bucket.Count)
+	}
+	s.out <- prometheus.MustNewConstHistogram(s.describe(name, help), uint64(count), ops.Seconds, buckets)
+}

@@ -1,0 +1,83 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+)
+
+// Options is the set-up to test.
+type Options struct {
+	Store    backend.Options
+	StateDir string
+	Portals  []string // HOST:PORT, for iSCSI
+	HTTP     string   // likewise for the status page; "" for none
+	Open     bool     // some target has neither CHAP nor an allow list, and --insecure was not given
+	Mount    string   // where it would mount; "" for nowhere
+}
+
+// Verdict is how a check came out.
+type Verdict string
+
+// The verdicts.
+const (
+	OK      Verdict = "ok"
+	Warning Verdict = "warning"
+	Failure Verdict = "failure"
+)
+
+// Finding is the outcome of one check.
+type Finding struct {
+	Check   string  `json:"check"`
+	Verdict Verdict `json:"verdict"`
+	Detail  string  `json:"detail"`
+	Cure    string  `json:"cure,omitempty"`
+}
+
+// Report is what Run found.
+type Report struct {
+	Healthy  bool      `json:"healthy"` // no finding is a Failure
+	Findings []Finding `json:"findings"`
+}
+
+// Run makes every check that it can.
+func Run(ctx context.Context, opt Options) Report {
+	var r Report
+	if backend.KindOf(opt.Store.Location) == backend.HDFS {
+		r.examineHDFS(ctx, opt.Store)
+	} else {
+		r.examineDirectories(ctx, opt.Store)
+	}
+	r.examineMachine(opt)
+	r.Healthy = !slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Verdict == Failure })
+	return r
+}
+
+// add records a finding, and reports whether the checks that rest on it are worth making.
+func (r *Report) add(check string, f Finding) bool {
+	f.Check = check
+	r.Findings = append(r.Findings, f)
+	return f.Verdict != Failure
+}
+
+func ok(format string, args ...any) Finding {
+	return Finding{Verdict: OK, Detail: fmt.Sprintf(format, args...)}
+}
+
+// problem is a finding that has yet to be given its cure.
+type problem Finding
+
+func warning(format string, args ...any) problem {
+	return problem{Verdict: Warning, Detail: fmt.Sprintf(format, args...)}
+}
+
+func failure(format string, args ...any) problem {
+	return problem{Verdict: Failure, Detail: fmt.Sprintf(format, args...)}
+}
+
+func (p problem) cure(format string, args ...any) Finding {
+	p.Cure = fmt.Sprintf(format, args...)
+	return Finding(p)
+}

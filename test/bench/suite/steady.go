@@ -1,0 +1,125 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/hdfslun/hdfslun/internal/testkit/report"
+)
+
+func limitRow(section, id, work, unit string, floor, goal float64) *report.Row {
+	return &report.Row{Section: section, ID: id, Work: work, Unit: unit, AtMost: true, Floor: floor, Goal: goal}
+}
+
+var (
+	steadyRate  = ratioRow("steady", "steady-rate", "random 4 KiB write on 4 GiB, depth 32, while merging", "/s", "tgt", 0.3, 1)
+	steadyP99   = limitRow("steady", "steady-p99", "its 99th percentile", "ms", 50, 0)
+	steadyMax   = limitRow("steady", "steady-max", "its slowest write", "ms", 1000, 0)
+	steadySent  = limitRow("steady", "steady-sent", "bytes sent to the store per byte written", "B/B", 5, 2.5)
+	steadySpace = limitRow("steady", "steady-space", "peak bytes in HDFS per byte of data", "B/B", 1.4, 0)
+
+	steadySection = section{
+		name: "steady", about: "random writes, kept up until merging is in a steady state", cluster: true, run: runSteady,
+		rows: []*report.Row{&steadyRate, steadyP99, steadyMax, steadySent, steadySpace},
+	}
+)
+
+func runSteady(ctx context.Context, b *bench) error {
+	size := 4 * int64(b.span)
+	return b.withTGT(ctx, size, func(tgt string) error {
+		return b.withGateway(1, size, func(g *gateway) error {
+			if err := g.fill(ctx); err != nil {
+				return err
+			}
+			if err := g.reachSteadyState(ctx); err != nil {
+				return err
+			}
+			if err := g.serve(ctx, "steady"); err != nil {
+				return err
+			}
+			return b.rounds(func(int) error { return g.steadyRound(ctx, tgt) })
+		})
+	})
+}
+
+func (g *gateway) scatter(seconds float64) load { return random("randwrite", 32, g.size, seconds) }
+
+// reachSteadyState writes until the log has been filled and then turned over once.
+func (g *gateway) reachSteadyState(ctx context.Context) error {
+	start, err := g.counters(ctx)
+	for deadline := time.Now().Add(10 * time.Minute); err == nil && time.Now().Before(deadline); {
+		if err = g.loads(ctx, g.urls(), g.scatter(5)); err != nil {
+			break
+		}
+		var now counters
+		now, err = g.counters(ctx)
+		written := now.Writes.Bytes - start.Writes.Bytes
+		progress("warming up: %d of %d MiB written, %d merges", written>>20, 2*now.LogBudget>>20, now.Merges-start.Merges)
+		if g.Tiny || written >= 2*now.LogBudget && now.Merges > start.Merges {
+			return err
+		}
+	}
+	return errors.Join(errors.New("merging did not reach a steady state"), err)
+}
+
+// steadyRound lets the daemon come to rest while tgt runs, and so gives it a lead-in to get back into its stride.
+func (g *gateway) steadyRound(ctx context.Context, tgt string) error {
+	if _, err := g.settle(ctx); err != nil {
+		return err
+	}
+	peer, err := g.load(ctx, tgt, g.scatter(10))
+	if err != nil {
+		return err
+	}
+	if err := g.loads(ctx, g.urls(), g.scatter(3)); err != nil {
+		return err
+	}
+	before, err := g.counters(ctx)
+	if err != nil {
+		return err
+	}
+	// Merging can come in waves, one for each filling of the log. A round of fixed length might fall between two.
+	turnover := g.scatter(0)
+	turnover.total = int64(g.steadyBudgets * float64(before.LogBudget))
+	ours, stored, err := g.loadWatchingSpace(ctx, turnover)
+	if err != nil {
+		return err
+	}
+	after, err := g.counters(ctx)
+	if err != nil {
+		return err
+	}
+	if after.Merges == before.Merges && !g.Tiny {
+		return errors.New("nothing was merged during a round, so it was no steady state")
+	}
+	record(&steadyRate, ours.IOPS, peer.IOPS)
+	record(steadyP99, ours.P99, 0)
+	record(steadyMax, ours.Max, 0)
+	record(steadySent, float64(after.BytesSent-before.BytesSent)/float64(after.Writes.Bytes-before.Writes.Bytes), 0)
+	record(steadySpace, float64(stored)/float64(g.size), 0)
+	return nil
+}
+
+// loadWatchingSpace also returns the most bytes that the NameNode counted in the store meanwhile.
+func (g *gateway) loadWatchingSpace(ctx context.Context, l load) (result loadResult, peak int64, err error) {
+	watching, stop := context.WithCancel(ctx)
+	var watcher errgroup.Group
+	watcher.Go(func() error {
+		for {
+			summary, err := g.client.GetContentSummary(g.store)
+			if err != nil {
+				return err
+			}
+			if peak = max(peak, summary.Size()); sleep(watching, 500*time.Millisecond) != nil {
+				return nil
+			}
+		}
+	})
+	result, err = g.load(ctx, g.urls(), l)
+	stop()
+	err = errors.Join(err, watcher.Wait())
+	return result, peak, err
+}
