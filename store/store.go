@@ -110,6 +110,9 @@ type Entry struct {
 // Space is a store's room in bytes of file contents.
 type Space struct {
 	Total, Free int64
+	// DeviceTotal and DeviceFree are the room of the whole cluster or file system, whatever the store's quota. They
+	// are 0 if the store has no such figures apart from Total and Free.
+	DeviceTotal, DeviceFree int64
 }
 
 // MaxValue is the size limit of a register's value.
