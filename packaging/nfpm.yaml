@@ -15,6 +15,7 @@ contents:
   - {src: "${STAGE}/hdfslun", dst: /usr/bin/hdfslun, expand: true}
   - {src: /usr/bin/hdfslun, dst: /usr/sbin/mount.fuse.hdfslun, type: symlink}
   - {src: packaging/hdfslun.service, dst: /usr/lib/systemd/system/hdfslun.service}
+  - {src: packaging/60-hdfslun.rules, dst: /usr/lib/udev/rules.d/60-hdfslun.rules}
   - {src: packaging/environment, dst: /etc/default/hdfslun, type: config|noreplace}
   - src: packaging/hdfslun.toml
     dst: /etc/hdfslun/hdfslun.toml

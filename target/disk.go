@@ -18,7 +18,7 @@ import (
 //
 //	ENOSPC, EDQUOT     SPACE ALLOCATION FAILED WRITE PROTECT
 //	EROFS              WRITE PROTECTED
-//	ETIMEDOUT          the status BUSY, which initiators retry
+//	ETIMEDOUT          the status BUSY, if the command can be repeated
 //	ESTALE, ESHUTDOWN  the disk has moved: no answer, and the connection is dropped
 //	EBADMSG, others    MEDIUM ERROR
 //

@@ -15,7 +15,9 @@
 // the disk one after the other, whichever sessions they come from. That makes
 // COMPARE AND WRITE atomic, and keeps the write of an aborted command or a lost
 // session from landing after a newer one. A disk that stalls holds up its own
-// commands only: pings and task management are still answered.
+// commands only: pings and task management are still answered. After
+// [Options.StallLimit] those commands get the status BUSY, which initiators
+// retry, unless a second run would have another outcome than the first.
 //
 // # Several servers
 //

@@ -131,20 +131,48 @@ func TestASlowPeerLosesItsConnectionAndHurtsNoOther(t *testing.T) {
 	}
 }
 
-func TestSmallCommandsGetByWhenOthersHoldAllTheMemory(t *testing.T) {
-	r := startWith(t, target.Options{CommandMemory: 16 << 20}, serving(targetName, newDisk()))
-	hog := r.raw(options{})
-	for range 2 {
-		w := hog.Command(write16(0, filled(1, 4<<20)))
+// fallSilent sends n writes of 1 MiB with none of their data, as a host does that then loses power.
+func (r *rig) fallSilent(n int) raw {
+	c := r.raw(options{})
+	for range n {
+		w := c.Command(write16(0, filled(1, 1<<20)))
 		w.Data = nil
-		hog.send(w)
+		c.send(w)
 	}
-	eventually(t, "the memory is taken", func() bool { return r.Stats().CommandMemory == 8<<20 })
+	return c
+}
+
+func TestSilentSessionsThatHoldAllTheMemoryDelayNobody(t *testing.T) {
+	r := start(t, serving(targetName, newDisk()), serving(otherName, newDisk()))
+	for range 4 {
+		r.fallSilent(16)
+	}
+	eventually(t, "the memory is taken", func() bool { return r.Stats().Commands == 4*(1+16) })
+	s := r.dial(options{Target: otherName})
+	for _, size := range []int{4096, 1 << 20, 4 << 20} {
+		check(t, s.WriteAt(r.ctx, filled(2, size), 0))
+		r.wantData(s, 0, filled(2, size))
+	}
+	if stats := r.Stats(); stats.Timeouts != 0 {
+		t.Errorf("the other host had to wait until a session was dropped: %+v", stats)
+	}
+}
+
+func TestSilentSessionsAreDroppedEarlyWhenOthersWaitForTheirMemory(t *testing.T) {
+	t.Parallel()
+	patient := serving(targetName, newDisk())
+	patient.Params = target.Params{NOPInterval: -1, NOPTimeout: time.Hour}
+	r := startWith(t, target.Options{CommandMemory: 32 << 20, StallLimit: time.Hour}, patient)
+	for _, held := range []int64{8, 12, 13, 14, 15, 16} { // the budget, then the reserve
+		r.fallSilent(int(held - r.Stats().CommandMemory>>20))
+		eventually(t, "the memory is taken", func() bool { return r.Stats().CommandMemory == held<<20 })
+	}
 	s := r.dial(options{})
 	check(t, s.WriteAt(r.ctx, filled(2, 4096), 0))
-	large := background(func() error { return s.WriteAt(r.ctx, filled(3, 1<<20), 0) })
-	large.wantWaiting(t, "a large write")
-	check(t, errors.Join(s.Ping(r.ctx), hog.Close(), <-large))
+	if r.Stats().Timeouts != 0 {
+		t.Error("a small write had to wait")
+	}
+	check(t, s.WriteAt(r.ctx, filled(3, 1<<20), 0))
 	r.wantData(s, 0, filled(3, 1<<20))
 }
 

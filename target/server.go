@@ -26,6 +26,9 @@ type Options struct {
 	// CommandMemory bounds the data held for the commands of all sessions: at
 	// least 16 MiB, by default 128 MiB.
 	CommandMemory int64
+	// StallLimit is how long a command waits before it is answered BUSY: by
+	// default 20 s, which is short of the 30 s after which Linux aborts it.
+	StallLimit time.Duration
 }
 
 // Server is an iSCSI server. Its methods are safe for concurrent use.
@@ -47,6 +50,7 @@ func NewServer(opt Options) *Server {
 			MaxConnections: cmp.Or(max(opt.MaxConnections, 0), 1024),
 			MaxLogins:      cmp.Or(max(opt.MaxLogins, 0), 256),
 			LoginTimeout:   cmp.Or(max(opt.LoginTimeout, 0), 15*time.Second),
+			StallLimit:     cmp.Or(max(opt.StallLimit, 0), 20*time.Second),
 			Memory:         max(cmp.Or(opt.CommandMemory, 128<<20), 16<<20),
 		}),
 		configuring: make(chan struct{}, 1),

@@ -198,7 +198,7 @@ func (c *conn) endSession(reason error) {
 		c.mu.Lock()
 		c.ended = true
 		c.cancel(reason)
-		c.abortWhere(func(*task) bool { return true }, false)
+		c.abortWhere(anyTask, silently)
 		c.watch.stop()
 		c.changed.Broadcast()
 		nexus := c.nexus

@@ -58,7 +58,7 @@ func (c *conn) receive(t *task, n int, last bool) error {
 		}
 		if err != nil {
 			// No worker may start a task whose data is cut short or damaged.
-			c.abortWhere(func(o *task) bool { return o == t }, false)
+			c.abortWhere(func(o *task) bool { return o == t }, silently)
 			return err
 		}
 		t.received += n

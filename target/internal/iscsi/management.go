@@ -61,11 +61,11 @@ func (c *conn) manage(function byte, h *wire.Header) (response byte) {
 	case abortTask:
 		return c.abortOne(h)
 	case abortTaskSet, clearTaskSet: // the same, since each nexus has its own task set
-		c.abortWhere(func(t *task) bool { return t.Unit == unit }, false)
+		c.abortWhere(func(t *task) bool { return t.Unit == unit }, silently)
 	case logicalUnitReset:
 		c.unlocked(func() { c.nexus.ResetUnit(unit) })
 	case targetWarmReset, targetColdReset:
-		c.abortWhere(func(*task) bool { return true }, false)
+		c.abortWhere(anyTask, silently)
 		c.unlocked(c.nexus.ResetTarget)
 	case taskReassign:
 		return reassignNotSupported
@@ -77,7 +77,7 @@ func (c *conn) manage(function byte, h *wire.Header) (response byte) {
 
 func (c *conn) abortOne(h *wire.Header) (response byte) {
 	if victim := c.findTask(h.Get(wire.ReferencedTaskTag)); victim != nil {
-		c.abortWhere(func(t *task) bool { return t == victim }, false)
+		c.abortWhere(func(t *task) bool { return t == victim }, silently)
 		return functionComplete
 	}
 	// A command that was numbered but never sent counts as received.
@@ -92,23 +92,32 @@ func (c *conn) abortOne(h *wire.Header) (response byte) {
 func (c *conn) AbortTasks(unit uint16, tell bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.abortWhere(func(t *task) bool { return t.Unit == unit }, tell)
+	status := silently
+	if tell {
+		status = scsi.StatusTaskAborted
+	}
+	c.abortWhere(func(t *task) bool { return t.Unit == unit }, status)
 	if c.out.Len() > 0 {
 		go c.flushNow()
 	}
 }
 
-// abortWhere ends the tasks that match, in silence or with TASK ABORTED.
-func (c *conn) abortWhere(match func(*task) bool, tell bool) {
+// silently stands for no answer at all. No aborted task is ever GOOD.
+const silently = scsi.StatusGood
+
+func anyTask(*task) bool { return true }
+
+// abortWhere ends the tasks that match, and answers each with status.
+func (c *conn) abortWhere(match func(*task) bool, status scsi.Status) {
 	for _, t := range slices.Clone(c.tasks) {
 		if !match(t) {
 			continue
 		}
 		t.Abort()
 		c.delist(t)
-		if tell {
+		if status != silently {
 			h := wire.NewHeader(wire.SCSIResponse, wire.Final, t.tag)
-			h[3] = byte(scsi.StatusTaskAborted)
+			h[3] = byte(status)
 			c.sendStatus(&h, nil)
 		}
 		if t.cancel != nil {

@@ -167,11 +167,22 @@ func (c *conn) run(t *task) {
 }
 
 func (c *conn) flushTogether(first *task) {
-	tasks := make([]*scsi.Task, len(first.partners))
-	for i, t := range first.partners {
-		tasks[i] = &t.Task
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	tasks, aborted := make([]*scsi.Task, 0, len(first.partners)), 0
+	giveUp := func() { // the flush ends with the last task that wants it
+		if aborted++; aborted == len(tasks) {
+			cancel()
+		}
 	}
-	c.unlocked(func() { scsi.Flush(c.ctx, tasks...) })
+	for _, t := range first.partners {
+		if !t.Aborted() {
+			tasks, t.cancel = append(tasks, &t.Task), giveUp
+		}
+	}
+	if len(tasks) > 0 {
+		c.unlocked(func() { scsi.Flush(ctx, tasks...) })
+	}
 	// The list belongs to the first task, which is therefore freed last.
 	for _, t := range slices.Backward(first.partners) {
 		if c.reclaim(t) {

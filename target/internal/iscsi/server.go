@@ -30,7 +30,7 @@ var (
 type Options struct {
 	Log                       *slog.Logger
 	MaxConnections, MaxLogins int
-	LoginTimeout              time.Duration
+	LoginTimeout, StallLimit  time.Duration
 	Memory                    int64
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/hdfslun/hdfslun/target/internal/memory"
 	"github.com/hdfslun/hdfslun/target/internal/scsi"
@@ -49,6 +50,7 @@ type task struct {
 	previous, next *task   // in a run of sequential writes
 	partners       []*task // flushed together with this one, which is the first of them
 
+	waited time.Duration // since it came, or last got on
 	busy   bool
 	cancel context.CancelFunc // set while a worker runs it
 }
@@ -150,7 +152,7 @@ func (c *conn) complete(t *task) {
 	if t.Moved {
 		// The initiator resends what was not answered, to whoever has the disk now.
 		cause := t.Cause
-		c.abortWhere(func(*task) bool { return true }, false)
+		c.abortWhere(anyTask, silently)
 		c.unlocked(func() { c.close(cause) })
 		return
 	}

@@ -4,8 +4,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hdfslun/hdfslun/target/internal/scsi"
 	"github.com/hdfslun/hdfslun/target/internal/wire"
 )
+
+// haste takes the place of a longer Patience with a peer that sits on memory
+// for which others wait.
+const haste = 5 * time.Second
 
 // timeout is the reason for dropping a peer that is too slow.
 type timeout string
@@ -36,7 +41,7 @@ func (w *watchdog) stop() {
 func (c *conn) startWatchdog() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	shortest := c.limits.Patience
+	shortest := min(c.limits.Patience, c.server.opt.StallLimit)
 	if c.limits.PingInterval > 0 {
 		shortest = min(shortest, c.limits.PingInterval)
 	}
@@ -56,12 +61,34 @@ func (c *conn) tick() {
 	}
 	w := &c.watch
 	w.timer.Reset(w.period)
+	c.refuseStalled()
 	if interval := c.limits.PingInterval; interval > 0 && w.silent >= interval && !w.pinged && c.nexus != nil {
 		w.pinged = true
 		h := wire.NewHeader(wire.NOPIn, wire.Final, wire.NoTag)
 		h.Set(wire.TargetTransferTag, c.newTransferTag())
 		c.send(&h, nil)
-		c.flush()
+	}
+	c.flush()
+}
+
+// refuseStalled counts one tick for each task, and answers BUSY to those that
+// have waited too long. Linux retries that for free, whereas it takes a disk
+// offline for good after a few commands that had no answer.
+func (c *conn) refuseStalled() {
+	var stalled []*task
+	for _, t := range c.tasks {
+		if t.GotOn() {
+			t.waited = 0
+		}
+		// No status may overtake the data that is on its way (RFC 7143, 11.4).
+		if t.waited += c.watch.period; t.waited > c.server.opt.StallLimit && !t.awaitsData() && t.Recall() {
+			stalled = append(stalled, t)
+		}
+	}
+	if len(stalled) > 0 {
+		c.abortWhere(func(t *task) bool { return slices.Contains(stalled, t) }, scsi.StatusBusy)
+		c.server.opt.Log.Warn("answered BUSY to commands that have waited too long",
+			"initiator", c.info.Initiator, "target", c.info.Target, "commands", len(stalled))
 	}
 }
 
@@ -82,6 +109,8 @@ func (c *conn) overdue() error {
 		return timeout("the initiator does not send the data of its writes")
 	case limits.PingInterval > 0 && w.silent > limits.PingInterval+limits.Patience:
 		return timeout("the initiator does not answer pings")
+	case max(w.blocked, min(w.owed, w.silent)) > haste && c.server.buffers.Contended():
+		return timeout("the initiator has fallen silent, and holds memory that others wait for")
 	}
 	return nil
 }

@@ -3,10 +3,8 @@ package memory
 import (
 	"context"
 	"math/bits"
+	"slices"
 	"sync"
-	"sync/atomic"
-
-	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -14,36 +12,101 @@ const (
 	maxShift = 23
 	// MaxBuffer is the size of the largest buffer.
 	MaxBuffer = 1 << maxShift
-	// allowance is what an account that holds nothing may take from an empty
-	// budget, so that a peer with small commands gets by whatever others hold.
+	// allowance is what every account may hold, whatever the others do.
 	allowance = 64 << 10
+	// modest is how far the reserve tops up an account. One that holds nothing
+	// gets a larger buffer too.
+	modest = 1 << 20
 )
 
 var pools [maxShift - minShift + 1]sync.Pool
 
-// Budget is an amount of memory.
+// Budget is an amount of memory that accounts compete for, and a reserve for
+// those that have got little of it.
 type Budget struct {
-	room *semaphore.Weighted
-	used atomic.Int64
+	mu              sync.Mutex
+	shared, reserve int64 // what is left of each
+	used            int64
+	waiting         []*request // in order of arrival
+	contended       bool       // one of those waits for what other accounts hold
 }
 
-// NewBudget returns a budget of size bytes, at least MaxBuffer.
+// request is a call of Get.
+type request struct {
+	account *Account
+	size    int64
+	source  *int64
+	granted chan struct{}
+}
+
+// NewBudget returns a budget of size bytes, at least MaxBuffer. A quarter is the reserve.
 func NewBudget(size int64) *Budget {
-	return &Budget{room: semaphore.NewWeighted(max(size, MaxBuffer))}
+	shared := max(size-size/4, MaxBuffer)
+	return &Budget{shared: shared, reserve: max(size-shared, 0)}
 }
 
 // Used returns the bytes that are handed out.
-func (b *Budget) Used() int64 { return b.used.Load() }
+func (b *Budget) Used() int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.used
+}
+
+// Contended reports whether an account waits for memory that others hold.
+func (b *Budget) Contended() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.contended
+}
+
+// serveWaiting grants what can be granted. It needs mu.
+func (b *Budget) serveWaiting() {
+	b.contended = false
+	b.waiting = slices.DeleteFunc(b.waiting, func(r *request) (granted bool) {
+		if r.source, granted = r.account.take(r.size); granted {
+			close(r.granted)
+		} else if r.account.held+r.size <= r.account.limit {
+			b.contended = true
+		}
+		return granted
+	})
+}
 
 // Account is one user's access to a budget.
 type Account struct {
-	budget *Budget
-	own    *Budget
+	budget      *Budget
+	limit, held int64
 }
 
 // NewAccount returns an account that may hold limit bytes, at least MaxBuffer.
 func (b *Budget) NewAccount(limit int64) *Account {
-	return &Account{budget: b, own: NewBudget(limit)}
+	return &Account{budget: b, limit: max(limit, MaxBuffer)}
+}
+
+// take books size bytes, and returns the part of the budget that they came
+// from: nil for the allowance. It needs the budget's lock.
+func (a *Account) take(size int64) (source *int64, ok bool) {
+	switch b, total := a.budget, a.held+size; {
+	case total > a.limit:
+		return nil, false
+	case size <= b.shared && !b.contended:
+		source = &b.shared
+	case total <= allowance:
+	case size <= b.reserve && (a.held == 0 || total <= modest):
+		source = &b.reserve
+	default:
+		return nil, false
+	}
+	a.book(source, size)
+	return source, true
+}
+
+func (a *Account) book(source *int64, size int64) {
+	a.held += size
+	a.budget.used += size
+	if source != nil {
+		*source -= size
+	}
 }
 
 // Buffer is memory on loan.
@@ -51,50 +114,56 @@ type Buffer struct {
 	// Bytes has the length asked for, and whatever content its last user left.
 	Bytes   []byte
 	account *Account
-	extra   bool // from the allowance
+	source  *int64
 }
 
 // TryGet returns a buffer of n bytes, or nil if that would mean waiting.
 func (a *Account) TryGet(n int) *Buffer {
-	size := roundUp(n)
-	if !a.own.room.TryAcquire(size) {
+	a.budget.mu.Lock()
+	source, ok := a.take(roundUp(n))
+	a.budget.mu.Unlock()
+	if !ok {
 		return nil
 	}
-	if a.budget.room.TryAcquire(size) {
-		return a.lend(n, false)
-	}
-	if size <= allowance && a.own.Used() == 0 {
-		return a.lend(n, true)
-	}
-	a.own.room.Release(size)
-	return nil
+	return a.lend(n, source)
 }
 
 // Get returns a buffer of n bytes. Those who wait are served in order.
 func (a *Account) Get(ctx context.Context, n int) (*Buffer, error) {
-	if b := a.TryGet(n); b != nil {
-		return b, nil
+	b, r := a.budget, &request{account: a, size: roundUp(n), granted: make(chan struct{})}
+	b.mu.Lock()
+	b.waiting = append(b.waiting, r)
+	b.serveWaiting()
+	b.mu.Unlock()
+	select {
+	case <-r.granted:
+	case <-ctx.Done():
+		if b.withdraw(r) {
+			return nil, ctx.Err()
+		}
 	}
-	size := roundUp(n)
-	if err := a.own.room.Acquire(ctx, size); err != nil {
-		return nil, err
-	}
-	if err := a.budget.room.Acquire(ctx, size); err != nil {
-		a.own.room.Release(size)
-		return nil, err
-	}
-	return a.lend(n, false), nil
+	return a.lend(n, r.source), nil
 }
 
-func (a *Account) lend(n int, extra bool) *Buffer {
+// withdraw takes r out of the queue, unless it has been granted.
+func (b *Budget) withdraw(r *request) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	i := slices.Index(b.waiting, r)
+	if i >= 0 {
+		b.waiting = slices.Delete(b.waiting, i, i+1)
+		b.serveWaiting()
+	}
+	return i >= 0
+}
+
+func (a *Account) lend(n int, source *int64) *Buffer {
 	size := roundUp(n)
-	a.own.used.Add(size)
-	a.budget.used.Add(size)
 	b, _ := poolFor(size).Get().(*Buffer)
 	if b == nil {
 		b = &Buffer{Bytes: make([]byte, size)}
 	}
-	b.Bytes, b.account, b.extra = b.Bytes[:n], a, extra
+	b.Bytes, b.account, b.source = b.Bytes[:n], a, source
 	return b
 }
 
@@ -103,15 +172,13 @@ func (b *Buffer) Release() {
 	if b == nil {
 		return
 	}
-	a, size, extra := b.account, int64(cap(b.Bytes)), b.extra
-	b.account = nil
+	a, source, size := b.account, b.source, int64(cap(b.Bytes))
+	b.account, b.source = nil, nil
 	poolFor(size).Put(b)
-	a.own.used.Add(-size)
-	a.budget.used.Add(-size)
-	if !extra {
-		a.budget.room.Release(size)
-	}
-	a.own.room.Release(size)
+	a.budget.mu.Lock()
+	defer a.budget.mu.Unlock()
+	a.book(source, -size)
+	a.budget.serveWaiting()
 }
 
 func roundUp(n int) int64 { return 1 << max(bits.Len(uint(max(n, 1)-1)), minShift) }

@@ -36,6 +36,7 @@ func (t *Task) readPieces(ctx context.Context, f func(piece []byte, at int64) er
 		if err := f(piece, at); err != nil {
 			return err
 		}
+		t.gotOn.Store(true)
 	}
 	return nil
 }
@@ -136,6 +137,9 @@ func orWrite(ctx context.Context, t *Task) error {
 			}
 			return nil
 		})
+		if err == nil {
+			err = t.commit() // a second run would set again what others have cleared since
+		}
 		if err != nil {
 			return err
 		}
@@ -170,6 +174,9 @@ func compareAndWrite(ctx context.Context, t *Task) error {
 	}
 	return t.holding(ctx, m, exclusive(t.off, t.length), func() error {
 		if err := t.compare(ctx, t.data()[:t.length]); err != nil {
+			return err
+		}
+		if err := t.commit(); err != nil {
 			return err
 		}
 		return store(ctx, t.data()[t.length:], t.off)

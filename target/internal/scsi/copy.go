@@ -58,6 +58,11 @@ func extendedCopy(ctx context.Context, t *Task) error {
 	if err != nil {
 		return err
 	}
+	if overwritesItsSource(segments) {
+		if err := t.commit(); err != nil {
+			return err
+		}
+	}
 	const noListID = 3
 	var progress copyProgress
 	record := func() {
@@ -77,6 +82,15 @@ func extendedCopy(ctx context.Context, t *Task) error {
 	}
 	progress.status = copySucceeded
 	return nil
+}
+
+// overwritesItsSource reports whether a second run of a copy would read other data than the first.
+func overwritesItsSource(segments []segment) bool {
+	return slices.ContainsFunc(segments, func(w segment) bool {
+		return slices.ContainsFunc(segments, func(r segment) bool {
+			return w.to.Medium == r.from.Medium && w.target < r.source+r.length && r.source < w.target+w.length
+		})
+	})
 }
 
 func (t *Task) parseCopy(list []byte) ([]segment, error) {
@@ -205,6 +219,7 @@ func (t *Task) copySegment(ctx context.Context, s segment) error {
 		if err := t.copyPiece(ctx, s, piece, at); err != nil {
 			return err
 		}
+		t.gotOn.Store(true)
 	}
 	if !s.to.writeCache() {
 		return s.to.Medium.disk.Flush(ctx)

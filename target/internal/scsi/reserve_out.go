@@ -58,7 +58,11 @@ func persistentReserveOut(ctx context.Context, t *Task) error {
 		if err := c.apply(t); err != nil {
 			return err
 		}
+		if err := t.commit(); err != nil {
+			return err
+		}
 		if err := m.commit(ctx, c.reservations); err != nil {
+			t.fate.And(^uint32(committed)) // the old reservations stay in force
 			return err
 		}
 		for _, l := range m.linksOf(func(n *Nexus) bool { return n != t.nexus }) {

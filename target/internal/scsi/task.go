@@ -47,8 +47,15 @@ type Task struct {
 	flush       bool  // the disk must be flushed before the answer
 	entered     bool
 	claim       claim
-	aborted     atomic.Bool
+	fate        atomic.Uint32
+	gotOn       atomic.Bool
 }
+
+// The bits of a task's fate.
+const (
+	aborted   = 1 << iota
+	committed // it has begun a change that a second run would notice
+)
 
 // Prepare decodes t. It never waits.
 func (n *Nexus) Prepare(t *Task) {
@@ -90,10 +97,26 @@ func (t *Task) Fail(err error) {
 
 // Abort keeps t from starting any further call to the disk. The transport also
 // cancels the context that it gave to Run.
-func (t *Task) Abort() { t.aborted.Store(true) }
+func (t *Task) Abort() { t.fate.Or(aborted) }
 
 // Aborted reports whether Abort was called.
-func (t *Task) Aborted() bool { return t.aborted.Load() }
+func (t *Task) Aborted() bool { return t.fate.Load()&aborted != 0 }
+
+// Recall aborts t, but only if the initiator can send it again to the same
+// effect, whatever this run has done or is still doing.
+func (t *Task) Recall() bool { return t.fate.CompareAndSwap(0, aborted) }
+
+// commit comes before a change that a second run of t would notice.
+func (t *Task) commit() error {
+	if t.fate.Or(committed)&aborted != 0 {
+		return StatusTaskAborted
+	}
+	return nil
+}
+
+// GotOn reports whether a command that takes many calls to the disk has got
+// through one since the last time that this was asked.
+func (t *Task) GotOn() bool { return t.gotOn.Swap(false) }
 
 // Try carries out t if that takes no waiting. Otherwise Step stays NeedsRun.
 func (t *Task) Try() {
@@ -187,7 +210,11 @@ func (t *Task) report(err error) {
 		t.Sense = s.encode(t.unit != nil && t.unit.Medium.descriptorSense.Load())
 	} else {
 		t.Cause, t.Moved = err, moved(err)
-		t.report(translate(err, t.command.access == accessRead))
+		answer := translate(err, t.command.access == accessRead)
+		if errors.Is(answer, StatusBusy) && t.fate.Load()&committed != 0 {
+			answer = errWriteError // BUSY would say that nothing was done
+		}
+		t.report(answer)
 	}
 }
 
