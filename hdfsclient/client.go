@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -51,6 +50,7 @@ type cluster struct {
 	datanodes datanode.Cluster
 	owner     *Client
 	users     *lru.Cache[localUser, *Client]
+	quotas    *quotaBook
 
 	calls, changes atomic.Uint64
 	transferKey    atomic.Pointer[wire.DataEncryptionKey]
@@ -58,9 +58,6 @@ type cluster struct {
 	life   context.Context
 	end    context.CancelFunc
 	chores *semaphore.Weighted
-
-	mu      sync.Mutex
-	noQuota map[quotaKey]time.Time // directories not to ask about, and until when
 }
 
 type localUser struct {
@@ -96,7 +93,7 @@ func Dial(ctx context.Context, url string, opt Options) (*Client, error) {
 
 func newCluster(s settings, opt Options) *cluster {
 	cl := &cluster{
-		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), noQuota: map[quotaKey]time.Time{},
+		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), quotas: newQuotaBook(),
 		service: rpc.Service{Addrs: s.NameNodes, Timeout: opt.Timeout, Log: opt.Logger},
 		datanodes: datanode.Cluster{
 			Timeout: opt.DataNodeTimeout, Protection: s.data, RPC: s.rpc, Log: opt.Logger,
@@ -259,7 +256,11 @@ func (c *Client) ask(ctx context.Context, method string, req, resp any) error {
 // change makes a NameNode call that is journalled.
 func (c *Client) change(ctx context.Context, method string, req, resp any) error {
 	defer c.changes.Add(1)
-	return c.ask(ctx, method, req, resp)
+	err := c.ask(ctx, method, req, resp)
+	if errors.Is(err, syscall.EDQUOT) {
+		c.quotas.exceeded()
+	}
+	return err
 }
 
 // chore does in the background what is good to do and safe to leave undone.

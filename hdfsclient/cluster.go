@@ -4,12 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"path"
-	"syscall"
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 )
 
@@ -71,81 +70,22 @@ func (c *Client) Probe(ctx context.Context, n DataNode) (time.Duration, error) {
 	return time.Since(start), err
 }
 
-// Space is the room under a path, in bytes of file contents at this client's replication.
-type Space struct {
-	Total, Free      int64
-	Files, FreeFiles int64  // the tightest name quota and what is left of it; both 0 without one
-	QuotaDir         string // the directory whose quota limits Free, or "" if the disks do
-}
-
-// Space reports the room under a directory, within its own quotas and those above it that the user may read.
-func (c *Client) Space(ctx context.Context, dir string) (s Space, err error) {
-	err = on("measure the space under", dir, func() error {
-		var stats wire.StatsResponse
-		if err := c.ask(ctx, "getFsStats", &wire.Empty{}, &stats); err != nil {
-			return err
+// Snapshots returns the paths of the HDFS snapshots of dir and of the directories above it, as far as the user may
+// list them. It costs one light call for each element of the path, which need not exist.
+func (c *Client) Snapshots(ctx context.Context, dir string) (snapshots []string, err error) {
+	for at := dir; ; at = path.Dir(at) {
+		holder := path.Join(at, ".snapshot")
+		page, _, err := c.List(ctx, holder, "")
+		if errors.As(err, new(*rpc.Unavailable)) || ctx.Err() != nil { // any other says that there are none to see
+			return nil, orEnded(ctx, err)
 		}
-		s = Space{Total: stats.Capacity, Free: stats.Remaining}
-		for at := dir; ; at = path.Dir(at) {
-			quota, err := c.quota(ctx, at)
-			if err != nil {
-				return err
-			}
-			if s.limit(at, quota); at == "/" || path.Dir(at) == path.Dir(PathOf(0)) {
-				return nil
-			}
+		for _, info := range page {
+			snapshots = append(snapshots, path.Join(holder, info.Name))
 		}
-	})
-	s.Total, s.Free = s.Total/int64(c.opt.Replication), s.Free/int64(c.opt.Replication)
-	return s, err
-}
-
-func (s *Space) limit(dir string, q wire.QuotaUsage) {
-	if q.SpaceQuota >= 0 {
-		s.Total = min(s.Total, q.SpaceQuota)
-		if free := max(0, q.SpaceQuota-q.Space); free < s.Free {
-			s.Free, s.QuotaDir = free, dir
+		if at == path.Dir(at) {
+			return snapshots, nil
 		}
 	}
-	if free := max(0, q.NameQuota-q.Names); q.NameQuota > 0 && (s.Files == 0 || free < s.FreeFiles) {
-		s.Files, s.FreeFiles = q.NameQuota, free
-	}
-}
-
-// To answer for a directory that has no quota, or to find that the user may not ask, the NameNode walks what is
-// under it. Such a directory is therefore asked about only now and then, unless it is small.
-const (
-	largeDirectory = 20_000
-	noQuotaFor     = 5 * time.Minute
-	maxNoQuota     = 1024
-)
-
-type quotaKey struct{ user, dir string }
-
-func (c *Client) quota(ctx context.Context, dir string) (wire.QuotaUsage, error) {
-	none, key := wire.QuotaUsage{NameQuota: -1, SpaceQuota: -1}, quotaKey{c.user, dir}
-	c.mu.Lock()
-	until := c.noQuota[key]
-	c.mu.Unlock()
-	if time.Now().Before(until) {
-		return none, nil
-	}
-	var resp wire.QuotaResponse
-	err := c.ask(ctx, "getQuotaUsage", &wire.Name{Name: dir}, &resp)
-	q := resp.Usage
-	if q.NameQuota == math.MaxInt64 { // how "/" has none
-		q.NameQuota = -1
-	}
-	if large := q.NameQuota < 0 && q.SpaceQuota < 0 && q.Names > largeDirectory; !large && !errors.Is(err, syscall.EACCES) {
-		return q, err
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.noQuota) >= maxNoQuota {
-		clear(c.noQuota)
-	}
-	c.noQuota[key] = time.Now().Add(noQuotaFor)
-	return none, nil
 }
 
 // full tells why the NameNode found too few DataNodes for a block, which it reports in the same words whether they

@@ -213,6 +213,6 @@ func (t *tree) SetModTime(ctx context.Context, name string, when time.Time) erro
 }
 
 func (t *tree) Space(ctx context.Context) (store.Space, error) {
-	space, err := t.client.Space(ctx, t.root)
-	return store.Space{Total: space.Total, Free: space.Free}, storeError(err)
+	space, err := t.client.space(ctx, t.root, true)
+	return store.Space{Total: space.Total, Free: space.Free, DeviceTotal: space.ClusterTotal, DeviceFree: space.ClusterFree}, storeError(err)
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
@@ -80,8 +81,8 @@ func (c *Conn) greet(ctx context.Context, addr string, client []byte, auth Auth)
 			return err
 		}
 	}
-	_, err := c.w.Write(appendFrame(nil, ID{client, contextCallID, -1}, &hello))
-	return err
+	_, _ = c.w.Write(appendFrame(nil, ID{client, contextCallID, -1}, &hello)) // the first call finds out, and hears why
+	return nil
 }
 
 // Call makes one call. An *Error is the server's answer; after any other error the outcome is unknown.
@@ -93,7 +94,7 @@ func (c *Conn) Call(ctx context.Context, deadline time.Time, id ID, method strin
 	stop := context.AfterFunc(ctx, func() { c.tcp.Close() })
 	c.out = appendFrame(c.out[:0], id, &wire.RequestHeader{Method: method, Protocol: c.protocol, Version: 1}, req)
 	_, err := c.w.Write(c.out)
-	if err == nil {
+	if err == nil || errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) { // a server that hung up may have said why
 		err = readResponse(c.r, id.Call, resp)
 	}
 	remote, answered := errors.AsType[*Error](err)

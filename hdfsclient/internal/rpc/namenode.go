@@ -81,6 +81,12 @@ func (n *NameNode) Call(ctx context.Context, method string, req, resp any) error
 	return n.run(ctx, &call{method: method, req: req, resp: resp, deadline: time.Now().Add(timeout), patience: max(timeout/6, min(timeout, dialTimeout))}, math.MaxInt)
 }
 
+// Costly is Call for a request that may keep the NameNode busy for long. It is not repeated because it is slow.
+func (n *NameNode) Costly(ctx context.Context, method string, req, resp any) error {
+	timeout := n.service.Timeout / 4
+	return n.run(ctx, &call{method: method, req: req, resp: resp, deadline: time.Now().Add(timeout), patience: timeout}, 2*len(n.pools))
+}
+
 // Hail is Call for a first contact: it tries each NameNode twice, and briefly.
 func (n *NameNode) Hail(ctx context.Context, method string, req, resp any) error {
 	const limit = 8 * time.Second

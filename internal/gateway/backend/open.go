@@ -7,6 +7,8 @@ import (
 	"io"
 	"io/fs"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
@@ -25,6 +27,12 @@ type Store struct {
 	Kind     Kind
 	HDFS     *hdfsclient.Client // nil for the other kinds
 	Array    *nasstore.Array    // likewise
+
+	snapshots struct {
+		sync.Mutex
+		paths []string
+		asked time.Time
+	}
 }
 
 // Open opens the store at opt.Location.
@@ -82,4 +90,27 @@ func (s *Store) Members(ctx context.Context) (members []status.Member) {
 		members = append(members, status.Member{Path: member.Path, Healthy: member.OK, Problem: member.Problem})
 	}
 	return members
+}
+
+// HDFSSnapshots returns the paths of the HDFS snapshots above the store, which keep dead chunks from being freed.
+// It asks the NameNode at most once a minute, and gives the last answer while there is no newer one.
+func (s *Store) HDFSSnapshots(ctx context.Context) []string {
+	known := &s.snapshots
+	known.Lock()
+	paths, due := known.paths, s.HDFS != nil && time.Since(known.asked) >= time.Minute
+	if due {
+		known.asked = time.Now()
+	}
+	known.Unlock()
+	if !due {
+		return paths
+	}
+	fresh, err := s.HDFS.Snapshots(ctx, s.HDFS.Root())
+	if err != nil {
+		return paths
+	}
+	known.Lock()
+	defer known.Unlock()
+	known.paths = fresh
+	return fresh
 }

@@ -38,6 +38,7 @@ func (r *Report) examineHDFS(ctx context.Context, store backend.Options) {
 		return
 	}
 	replicable := r.add("replication", judgeReplication(defaults, r.probeDataNodes(ctx, client)))
+	r.add("snapshots", judgeSnapshots(ctx, client))
 	dir, permission := writableDir(ctx, client)
 	if r.add("permissions", permission) && r.add("space", hdfsRoom(ctx, client, dir)) && replicable {
 		r.add("sync", hdfsSyncs(ctx, client, dir))
@@ -133,6 +134,18 @@ func judgeReplication(defaults hdfsclient.Defaults, reachable int) Finding {
 		return warning("%s", facts).cure("one failed disk loses data: use --replicas 3, on three DataNodes or more")
 	}
 	return ok("%s", facts)
+}
+
+func judgeSnapshots(ctx context.Context, client *hdfsclient.Client) Finding {
+	snapshots, err := client.Snapshots(ctx, client.Root())
+	switch {
+	case err != nil:
+		return warning("not looked for: %v", err).cure("look at the NameNode's log")
+	case len(snapshots) == 0:
+		return ok("no HDFS snapshot is seen above the store")
+	}
+	return warning("the HDFS snapshot %s, of %d in all, keeps the chunks of its time from being freed", snapshots[0], len(snapshots)).
+		cure("keep the store outside snapshottable directories, or run `hdfs dfs -deleteSnapshot %s %s`", path.Dir(path.Dir(snapshots[0])), path.Base(snapshots[0]))
 }
 
 // writableDir returns the store's directory or, if that has yet to be made, the nearest one above it.
