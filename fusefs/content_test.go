@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 )
 
@@ -55,7 +56,7 @@ func TestNewFilesAndAppendsNeedNoStaging(t *testing.T) {
 }
 
 func TestOverwriteKeepsAttributes(t *testing.T) {
-	s := newSite(t, Options{})
+	s := newSiteAs(t, hdfstest.Shared(t).Superuser(), Options{}) // nobody else may replace a stranger's file
 	s.put("f", []byte("0123456789"))
 	ctx, file := t.Context(), s.remote("f")
 	check(t, errors.Join(s.other.Chown(ctx, file, "someone", "staff"), s.other.SetReplication(ctx, file, 2),

@@ -87,21 +87,20 @@ os.write(fd, b"ab"); os.close(os.open("h", os.O_RDONLY)); os.pread(fd, 2, 0); os
 func TestTrash(t *testing.T) {
 	s := newSite(t, Options{AllowOther: true, Trash: true})
 	ctx := t.Context()
-	trash := trashOf(user{Client: s.other}) + "/Current" + s.root
+	trash := trashOf(user{Client: s.tree().opt.HDFS}) + "/Current" + s.root
 	defer func() { check(t, s.other.RemoveAll(ctx, trash)) }()
 	s.sh("mkdir -p d/empty; echo 1 >d/f; rm d/f; echo 2 >d/f; rm -r d; echo 3 >f; rm f")
 	for name, want := range map[string]string{"/d/f": "1\n", "/d/f.1": "2\n", "/f": "3\n"} {
 		wantBytes(t, name, s.fetch(trash+name), []byte(want))
 	}
-	inTrash := mount(t, Options{HDFS: s.other, Root: trash, Trash: true})
+	inTrash := mount(t, Options{HDFS: s.tree().opt.HDFS, Root: trash, Trash: true})
 	sh(t, inTrash.dir, "test -d d/empty; rm f")
-	_, err := s.other.Stat(ctx, trashOf(user{Client: s.other})+"/Current"+trash)
+	_, err := s.other.Stat(ctx, trashOf(user{Client: s.tree().opt.HDFS})+"/Current"+trash)
 	if !isMissing(err) || len(s.stored(".")) != 0 {
 		t.Errorf("a delete in the trash: %v; HDFS has %v", err, s.stored("."))
 	}
 
 	// This user has no home directory, and may not make one.
-	check(t, s.other.Chmod(ctx, "/user", 0o755))
 	s.refused(stranger, "echo kept >mine; rm -f mine", "Permission denied")
 	s.wantStored("mine", []byte("kept\n"))
 }

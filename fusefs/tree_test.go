@@ -33,13 +33,19 @@ type site struct {
 	root    string
 }
 
+// newSite mounts as an ordinary user. The other client, which sets the scene, is the superuser.
 func newSite(t *testing.T, opt Options) *site {
+	t.Helper()
+	return newSiteAs(t, hdfstest.User, opt)
+}
+
+func newSiteAs(t *testing.T, user string, opt Options) *site {
 	t.Helper()
 	t.Parallel()
 	s := &site{t: t, cluster: hdfstest.Shared(t)}
 	s.root = s.cluster.TempDir(t)
-	for _, client := range []**hdfsclient.Client{&s.other, &opt.HDFS} {
-		c, err := hdfsclient.Dial(t.Context(), s.cluster.URL+s.root, hdfsclient.Options{ConfDir: s.cluster.ConfDir()})
+	for client, user := range map[**hdfsclient.Client]string{&s.other: s.cluster.Superuser(), &opt.HDFS: user} {
+		c, err := hdfsclient.Dial(t.Context(), s.cluster.URL+s.root, hdfsclient.Options{ConfDir: s.cluster.ConfDir(), User: user})
 		check(t, err)
 		t.Cleanup(func() { c.Close() })
 		*client = c
@@ -61,10 +67,11 @@ func (s *site) sh(script string) string {
 func (s *site) put(name string, data []byte) {
 	s.t.Helper()
 	ctx, file := s.t.Context(), s.remote(name)
-	check(s.t, s.other.MkdirAll(ctx, path.Dir(file), 0o777))
-	w, err := s.other.Create(ctx, file+".new", hdfsclient.CreateOptions{Mode: 0o666})
+	c := s.tree().opt.HDFS
+	check(s.t, c.MkdirAll(ctx, path.Dir(file), 0o777))
+	w, err := c.Create(ctx, file+".new", hdfsclient.CreateOptions{Mode: 0o666})
 	check(s.t, err)
-	check(s.t, errors.Join(w.Write(ctx, data), w.Close(ctx), s.other.Replace(ctx, file+".new", file)))
+	check(s.t, errors.Join(w.Write(ctx, data), w.Close(ctx), c.Replace(ctx, file+".new", file)))
 }
 
 func (s *site) stat(name string) hdfsclient.FileInfo {
@@ -163,20 +170,30 @@ func TestWhatHDFSCannotDo(t *testing.T) {
 	}
 }
 
+// Only the superuser can keep owners, so for an ordinary user the tools are told not to try.
 func TestOrdinaryTools(t *testing.T) {
-	s := newSite(t, Options{})
+	t.Parallel()
+	t.Run("user", func(t *testing.T) {
+		tryTools(t, newSite(t, Options{}), `OWNERS=; RSYNC='--no-o --no-g' TAR=--no-same-owner CP=--no-preserve=ownership`)
+	})
+	t.Run("superuser", func(t *testing.T) {
+		tryTools(t, newSiteAs(t, hdfstest.Shared(t).Superuser(), Options{}), `OWNERS='%u %g' RSYNC= TAR= CP=`)
+	})
+}
+
+func tryTools(t *testing.T, s *site, variables string) {
 	source := t.TempDir()
 	sh(t, source, `mkdir -p d/e; seq 50000 >d/numbers; echo secret >'d/e/ré ad-only'; chmod 400 d/e/*; : >empty
 		ln -s d/numbers link; setfattr -n user.colour -v red d/numbers; chown 1:2 empty; touch -h -d 2020-02-02 link empty d/e/*`)
-	const manifest = `manifest() { (cd "$1"; find . -mindepth 1 -printf '%p %y %m %u %g %l %Ts\n' | sort; find . -type f | sort | xargs -d '\n' md5sum); }; `
+	const manifest = `manifest() { (cd "$1"; find . -mindepth 1 -printf "%p %y %m $OWNERS %l %Ts\n" | sort; find . -type f | sort | xargs -d '\n' md5sum); }; `
 	for name, script := range map[string]string{
 		"git": `export GIT_CONFIG_GLOBAL=/dev/null; git init -q --template= r; cp -r $SRC/. r; git -C r add .
 			git -C r -c user.name=t -c user.email=t@example.org commit -qm one; git clone -q --template= r copy
 			git clone -q --template= --no-local r packed; for r in r copy packed; do git -C $r fsck --strict; done
 			test -z "$(git -C copy status --porcelain)"; cmp packed/link $SRC/link`,
-		"rsync":  `rsync -a $SRC/ r; test -z "$(rsync -ai $SRC/ r)"; diff <(manifest $SRC) <(manifest r)`,
-		"tar":    `tar -C $SRC -cf t.tar .; mkdir r; tar -C r -xf t.tar; diff <(manifest $SRC) <(manifest r)`,
-		"cp":     `cp -a $SRC r; diff <(manifest $SRC) <(manifest r); test "$(getfattr --only-values -n user.colour r/d/numbers)" = red; rm -r r`,
+		"rsync":  `rsync -a $RSYNC $SRC/ r; test -z "$(rsync -ai $RSYNC $SRC/ r)"; diff <(manifest $SRC) <(manifest r)`,
+		"tar":    `tar -C $SRC -cf t.tar .; mkdir r; tar $TAR -C r -xf t.tar; diff <(manifest $SRC) <(manifest r)`,
+		"cp":     `cp -a $CP $SRC r; diff <(manifest $SRC) <(manifest r); test "$(getfattr --only-values -n user.colour r/d/numbers)" = red; rm -r r`,
 		"sed":    `echo one >f; sed -i s/one/two/ f; test "$(cat f)" = two`,
 		"editor": `echo old >f; cp f f~; echo new >f; sync f; rm f~; echo newer >.f.tmp; sync .f.tmp; mv .f.tmp f; test "$(cat f)" = newer`,
 		"sqlite": `sqlite3 db 'create table t(x); insert into t select value from generate_series(1, 5000); update t set x = 2*x; vacuum'
@@ -189,7 +206,7 @@ m[:5] = b"HELLO"; m.flush()'`,
 		"exec":  `cp /bin/echo .; test "$(./echo hi)" = hi`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			sh(t, s.dir, fmt.Sprintf("%s SRC=%s; mkdir %s; cd %[3]s\n%s", manifest, source, name, script))
+			sh(t, s.dir, fmt.Sprintf("%s SRC=%s; mkdir %s; cd %[3]s\n%s", manifest+variables, source, name, script))
 		})
 	}
 	got := s.cluster.Run(t, "dfs", "-cat", s.remote("sed/f"), s.remote("mmap/f"), s.remote("rsync/r/link"), s.remote("git/copy/d/numbers"))

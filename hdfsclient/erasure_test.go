@@ -21,7 +21,7 @@ func TestErasureCoding(t *testing.T) {
 	cluster.Run(t, "ec", "-enablePolicy", "-policy", "XOR-2-1-1024k")
 	for dir, policy := range map[string]string{"/rs": "RS-3-2-1024k", "/xor": "XOR-2-1-1024k"} {
 		cluster.Run(t, "ec", "-setPolicy", "-path", d+dir, "-policy", policy)
-		cluster.Run(t, "dfs", "-Ddfs.blocksize=2m", "-put", localFile(t, data), d+dir+"/f")
+		cluster.Run(t, "userdfs", "-Ddfs.blocksize=2m", "-put", localFile(t, data), d+dir+"/f")
 		info, err := c.Stat(ctx, d+dir+"/f")
 		must(t, err)
 		wantEqual(t, "ErasureCoded", info.ErasureCoded, true)

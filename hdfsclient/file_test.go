@@ -61,7 +61,7 @@ func TestRandomWritesFlushesAndAppendsReadBack(t *testing.T) {
 	}
 	must(t, w.Close(ctx))
 	wantContent(t, c, name, model)
-	wantBytes(t, []byte(hdfstest.Shared(t).Run(t, "dfs", "-cat", name)), model)
+	wantBytes(t, []byte(hdfstest.Shared(t).Run(t, "userdfs", "-cat", name)), model)
 }
 
 func TestRandomWritesAndSyncsOfTheStoreReadBack(t *testing.T) {
@@ -100,7 +100,7 @@ func TestRandomWritesAndSyncsOfTheStoreReadBack(t *testing.T) {
 func TestConcurrentRangesOfAFileThatHadoopWrote(t *testing.T) {
 	c, d := shared(t)
 	data := pattern(1, 3*mib+333)
-	hdfstest.Shared(t).Run(t, "dfs", "-Ddfs.blocksize=1m", "-Ddfs.checksum.type=CRC32", "-put", localFile(t, data), d+"/f")
+	hdfstest.Shared(t).Run(t, "userdfs", "-Ddfs.blocksize=1m", "-Ddfs.checksum.type=CRC32", "-put", localFile(t, data), d+"/f")
 	wantRandomRanges(t, c, d+"/f", data)
 
 	w, err := c.Append(t.Context(), d+"/f") // the DataNode must translate CRC32C
@@ -219,7 +219,7 @@ func TestQuotasBoundTheSpaceAndFillTheStore(t *testing.T) {
 	}
 	space, err := tree.Space(ctx)
 	must(t, err)
-	wantEqual(t, "the space", space, store.Space{Total: 9 * mib, Free: mib})
+	wantEqual(t, "the space", [2]int64{space.Total, space.Free}, [2]int64{9 * mib, mib})
 	want(t, putFile(ctx, tree, "over", data), store.ErrFull)
 	must(t, errors.Join(tree.Remove(ctx, "0"), putFile(ctx, tree, "again", data)))
 
@@ -228,7 +228,7 @@ func TestQuotasBoundTheSpaceAndFillTheStore(t *testing.T) {
 	cluster.SetQuota(t, d+"/a/root", 38*mib)
 	triple, err := dial(t, cluster, Options{Replication: 3}).Space(ctx, d+"/a/root")
 	must(t, err)
-	wantEqual(t, "the space at replication 3", triple, Space{Total: 38 * mib / 3, Free: 10 * mib, QuotaDir: d + "/a/root"})
+	wantEqual(t, "the space at replication 3", fmt.Sprint(triple.Total, triple.Free, triple.QuotaDir), fmt.Sprint(38*mib/3, 10*mib, d+"/a/root"))
 }
 
 func TestAReplicaThatMayBeOnADeadNodeIsNotCalledDamaged(t *testing.T) {
@@ -238,24 +238,22 @@ func TestAReplicaThatMayBeOnADeadNodeIsNotCalledDamaged(t *testing.T) {
 	must(t, err)
 	must(t, putFile(ctx, bob.treeAt(d), "f", p))
 	want(t, bob.treeAt(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged)
-	must(t, c.SetReplication(ctx, d+"/f", 2))
+	must(t, bob.SetReplication(ctx, d+"/f", 2))
 	wantUnwell(t, bob.treeAt(d).ReadAt(ctx, "f", p, 0, reject))
-	want(t, c.treeAt(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged) // the superuser sees that no node is dead
+	want(t, superuser(t).treeAt(d).ReadAt(ctx, "f", p, 0, reject), store.ErrDamaged) // the superuser sees that no node is dead
 }
 
 func TestFullDisksAreToldFromMissingDataNodes(t *testing.T) {
 	c, d := shared(t)
 	ctx := t.Context()
-	bob, err := c.As("bob", 1001)
-	must(t, err)
-	for _, c := range []*Client{c, bob} {
+	for _, c := range []*Client{c, superuser(t)} {
 		w := create(t, c, d+"/"+c.User(), CreateOptions{BlockSize: 1 << 47})
 		must(t, w.Write(ctx, []byte("x")))
 		want(t, w.Close(ctx), syscall.ENOSPC)
 	}
 
 	needy := dial(t, hdfstest.Shared(t), Options{Replication: 3, DataNodeTimeout: quickTimeout})
-	err = putFile(ctx, needy.treeAt(d), "f", []byte("x"))
+	err := putFile(ctx, needy.treeAt(d), "f", []byte("x"))
 	if wantUnwell(t, err); !strings.Contains(err.Error(), "the minimum is 2") {
 		t.Fatalf("the error does not name the minimum: %v", err)
 	}

@@ -43,6 +43,12 @@ func shared(t testing.TB) (*Client, string) {
 	return dial(t, cluster, Options{DataNodeTimeout: 30 * time.Second}), cluster.TempDir(t)
 }
 
+// superuser returns a client for set-up, and for what only the superuser may do.
+func superuser(t testing.TB) *Client {
+	t.Helper()
+	return dial(t, hdfstest.Shared(t), Options{User: hdfstest.Shared(t).Superuser()})
+}
+
 func create(t testing.TB, c *Client, path string, opt CreateOptions) *Writer {
 	t.Helper()
 	opt.Mode |= 0o644

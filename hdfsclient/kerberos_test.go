@@ -85,7 +85,7 @@ func TestCredentialsAndLeases(t *testing.T) {
 
 	t.Run("FromAKeytabOrACache", func(t *testing.T) {
 		exercise(t, dial(t, cluster, Options{}), d)
-		exercise(t, dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "alice"}), d)
+		exercise(t, dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "hdfs"}), d)
 	})
 
 	t.Run("AreRefusedWithTheCure", func(t *testing.T) {
@@ -175,12 +175,12 @@ func TestAnEncryptionZoneThroughAFailoverWithPrivacy(t *testing.T) {
 	cluster, d := startSecure(t, hdfstest.Options{
 		HA: true, KMS: true, Protection: "privacy", Settings: []string{"dfs.encrypt.data.transfer.cipher.suites=AES/CTR/NoPadding"},
 	})
-	c := dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "hdfs", Timeout: 3 * time.Minute})
+	c := dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "alice", Timeout: 3 * time.Minute})
 	ctx, zone, data := t.Context(), d+"/zone", pattern(2, 3*mib+17)
 	must(t, c.Mkdir(ctx, zone, 0o777))
 	cluster.Run(t, "key", "create", "k")
 	cluster.Run(t, "crypto", "-createZone", "-keyName", "k", "-path", zone)
-	cluster.Run(t, "dfs", "-put", localFile(t, data), zone+"/theirs")
+	cluster.Run(t, "userdfs", "-put", localFile(t, data), zone+"/theirs")
 	wantRandomRanges(t, c, zone+"/theirs", data)
 	exercise(t, c, zone)
 	want(t, c.Rename(ctx, zone+"/theirs", d+"/out"), syscall.EXDEV)
@@ -196,8 +196,8 @@ func TestAnEncryptionZoneThroughAFailoverWithPrivacy(t *testing.T) {
 	must(t, errors.Join(<-written, log.Close(ctx)))
 
 	storetest.WantFile(t, c.treeAt(zone), "log", data[:1024])
-	wantBytes(t, []byte(cluster.Run(t, "dfs", "-cat", zone+"/ours")), data)
-	raw, err := get(ctx, c, "/.reserved/raw"+zone+"/ours")
+	wantBytes(t, []byte(cluster.Run(t, "userdfs", "-cat", zone+"/ours")), data)
+	raw, err := get(ctx, dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "hdfs"}), "/.reserved/raw"+zone+"/ours")
 	if err != nil || len(raw) != len(data) || bytes.Contains(raw, data[:32]) {
 		t.Fatalf("the stored file has %d bytes, or is not encrypted: %v", len(raw), err)
 	}

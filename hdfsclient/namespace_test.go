@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 )
 
@@ -89,6 +90,7 @@ func TestAttributesAreKept(t *testing.T) {
 	put(t, c, name, []byte("abc"))
 	atime, mtime := time.UnixMilli(1_600_000_000_001), time.UnixMilli(1_700_000_000_002)
 	const cold = 2
+	c = superuser(t) // nobody else may give a file away
 	must(t, errors.Join(
 		c.Chmod(ctx, name, 0o640|fs.ModeSticky), c.Chown(ctx, name, "bob", ""), c.Chown(ctx, name, "", "staff"),
 		c.Chtimes(ctx, name, atime, time.Time{}), c.Chtimes(ctx, name, time.Time{}, mtime),
@@ -98,7 +100,7 @@ func TestAttributesAreKept(t *testing.T) {
 	must(t, err)
 	wantEqual(t, "the file", info, FileInfo{
 		Name: "naïve file", ID: info.ID, Size: 3, Mode: 0o640 | fs.ModeSticky, Owner: "bob", Group: "staff",
-		ModTime: mtime, AccessTime: atime, Replication: 2, BlockSize: mib, StoragePolicy: cold,
+		ModTime: mtime, AccessTime: atime, Replication: 2, BlockSize: mib, StoragePolicy: cold, HasACL: true,
 	})
 	attrs, err := c.XAttrs(ctx, PathOf(info.ID))
 	must(t, err)
@@ -112,7 +114,7 @@ func TestAnACLReadsBackAndGrantsAccess(t *testing.T) {
 	c, d := shared(t)
 	ctx := t.Context()
 	bob, err := c.As("bob", 1001)
-	must(t, err)
+	must(t, errors.Join(err, c.change(ctx, "removeAcl", &wire.Name{Name: d}, nil)))
 	for _, acl := range [][]ACLEntry{
 		{{Kind: ACLUser, Perm: 7}, {Kind: ACLGroup, Perm: 5}, {Kind: ACLOther}},
 		{
@@ -181,7 +183,8 @@ func TestTheClusterDescribesItself(t *testing.T) {
 	defaults, err := c.Defaults(t.Context())
 	must(t, err)
 	wantEqual(t, "the defaults", defaults, Defaults{BlockSize: 128 * mib, Replication: 1, MinReplicas: 1})
-	nodes, err := c.DataNodes(t.Context())
+	want(t, errOf(c.DataNodes(t.Context())), fs.ErrPermission)
+	nodes, err := superuser(t).DataNodes(t.Context())
 	must(t, err)
 	if len(nodes) != 1 || !nodes[0].Live || nodes[0].Addr != hdfstest.Shared(t).Addr("dn1") || nodes[0].Remaining <= 0 {
 		t.Fatalf("the DataNodes are %+v", nodes)

@@ -112,7 +112,7 @@ func TestFstabLines(t *testing.T) {
 	cluster := hdfstest.Shared(t)
 	root := cluster.TempDir(t)
 	source := strings.TrimPrefix(cluster.URL, "h") + root
-	const trash = `test -n "$(find "$whole/user/root/.Trash/Current$root" -name f)"; rm -r "$whole/user/root/.Trash/Current$root"`
+	const trash = `test -n "$(find "$whole/user/alice/.Trash/Current$root" -name f)"; rm -r "$whole/user/alice/.Trash/Current$root"`
 	for _, c := range []struct{ line, check string }{
 		{"fuse_dfs#" + source + " %s fuse -oallow_other,rw,-ousetrash,-oinitchecks 0 0", "has allow_other; " + trash},
 		{"hadoop-fuse-dfs#" + source + " %s fuse allow_other,usetrash,rw 2 0", "has allow_other; " + trash},
@@ -153,21 +153,20 @@ func TestMountAndLUNOnASecureClusterThatFails(t *testing.T) {
 		"dfs.encrypt.data.transfer.cipher.suites=AES/CTR/NoPadding", // without it, Java encrypts a megabyte a second
 		"dfs.ha.log-roll.period=-1",                                 // a standby that is asking the dead NameNode for that takes a minute to become active
 	}})
-	dir := mountPoint(t)
+	dir, home, coded := mountPoint(t), cluster.URL+hdfstest.Home, hdfstest.Home+"/coded"
 	for reachable := dir; reachable != os.TempDir(); reachable = filepath.Dir(reachable) {
 		must(t, os.Chmod(reachable, 0o755))
 	}
-	m := mountHDFS(t, cluster.URL, dir, cluster.Env(), "-o", "allow_other,keytab="+cluster.Keytab()+",principal=hdfs")
+	m := mountHDFS(t, home, dir, cluster.Env(), "-o", "allow_other,keytab="+cluster.Keytab()+",principal=alice")
 	must(t, errors.Join(os.Mkdir(dir+"/store", 0o755), os.Mkdir(dir+"/coded", 0o755), os.WriteFile(dir+"/staged", []byte("old"), 0o644)))
-	must(t, os.Chmod(dir+"/store", 0o777))
 	// Everyone may read that file, but a user without a ticket does not borrow the mount's.
 	execute(t, []string{"LC_ALL=C"}, nil, "setpriv", "--reuid=1", "/bin/cat", dir+"/staged").fails(1, "Permission denied")
 
 	data := noise(1, 12*mib)
-	cluster.Run(t, "ec", "-setPolicy", "-path", "/coded")
-	cluster.Run(t, "dfs", "-put", writeFile(t, "f", string(data[:3*mib+5])), "/coded/theirs")
+	cluster.Run(t, "ec", "-setPolicy", "-path", coded)
+	cluster.Run(t, "userdfs", "-put", writeFile(t, "f", string(data[:3*mib+5])), coded+"/theirs")
 
-	g := newGateway(t, cluster.URL+"/store", "--lun", "disk:1G", "--keytab", cluster.Keytab(), "--principal", "alice")
+	g := newGateway(t, home+"/store", "--lun", "disk:1G", "--keytab", cluster.Keytab(), "--principal", "alice")
 	g.Env = append(append(g.Env, cluster.Env()...), "KRB5CCNAME=/nonexistent")
 	disk := newLoad(t, 16*mib)
 	disk.start(g.start().dial("disk"))
@@ -185,12 +184,12 @@ func TestMountAndLUNOnASecureClusterThatFails(t *testing.T) {
 	g.burn()
 	disk.verify(g.start("--takeover").dial("disk"), flushedWrites)
 	m.stop()
-	mountHDFS(t, cluster.URL, dir, cluster.Env())
+	mountHDFS(t, home, dir, cluster.Env())
 	fileHolds(t, dir+"/coded/streamed", data)
 	fileHolds(t, dir+"/staged", data)
 	fileHolds(t, dir+"/coded/theirs", data[:3*mib+5])
 	must(t, os.Truncate(dir+"/coded/theirs", 2*mib+1))
-	if got := cluster.Run(t, "dfs", "-cat", "/coded/theirs"); got != string(data[:2*mib+1]) {
+	if got := cluster.Run(t, "userdfs", "-cat", coded+"/theirs"); got != string(data[:2*mib+1]) {
 		t.Errorf("Hadoop reads %d bytes of the erasure-coded file that the mount cut", len(got))
 	}
 }

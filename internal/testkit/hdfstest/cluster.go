@@ -23,6 +23,12 @@ import (
 // patience bounds each wait. It is generous because tests share the machine.
 const patience = 3 * time.Minute
 
+// User is who the tests are in HDFS, and Home is that user's directory.
+const (
+	User = "alice"
+	Home = "/user/" + User
+)
+
 // Cluster is a running HDFS. Its nodes are called nn1, nn2, dn1, dn2 and so on.
 type Cluster struct {
 	Dir string
@@ -84,11 +90,22 @@ func (c *Cluster) Setenv(t testing.TB) {
 	}
 }
 
-// TempDir makes a directory that anyone may write, and returns its absolute path in HDFS.
+// Superuser returns the name of the user who may do anything.
+func (c *Cluster) Superuser() string { return c.superuser }
+
+// Routed reports whether URL is that of a router.
+func (c *Cluster) Routed() bool {
+	_, err := os.Stat(filepath.Join(c.Dir, "router"))
+	return err == nil
+}
+
+// TempDir makes a directory in Home, which User owns and anyone may write, and returns its absolute path in HDFS.
 func (c *Cluster) TempDir(t testing.TB) string {
 	t.Helper()
-	dir := "/test-" + strings.ToLower(rand.Text()[:12])
-	c.web(t, http.MethodPut, dir, "op=MKDIRS&permission=777")
+	dir := Home + "/test-" + strings.ToLower(rand.Text()[:12])
+	for _, query := range []string{"op=MKDIRS", "op=SETPERMISSION&permission=777", "op=SETOWNER&owner=" + User} {
+		c.web(t, http.MethodPut, dir, query)
+	}
 	if !c.private { // a private cluster may be in no state to answer, and goes as a whole
 		t.Cleanup(func() { c.web(t, http.MethodDelete, dir, "op=DELETE&recursive=true") })
 	}
@@ -98,11 +115,29 @@ func (c *Cluster) TempDir(t testing.TB) string {
 // SetQuota limits a directory to so many bytes, replicas counted. Zero clears the limit.
 func (c *Cluster) SetQuota(t testing.TB, path string, bytes int64) {
 	t.Helper()
+	if version, _ := os.ReadFile(filepath.Join(c.Dir, "version")); len(version) > 0 && string(version) < "3.3" { // not in WebHDFS yet
+		args := []string{"-setSpaceQuota", strconv.FormatInt(bytes, 10), path}
+		if bytes == 0 {
+			args = []string{"-clrSpaceQuota", path}
+		}
+		c.Run(t, "dfsadmin", args...)
+		return
+	}
 	if bytes == 0 {
 		bytes = -1
 	}
 	const unchanged = math.MaxInt64
 	c.web(t, http.MethodPut, path, fmt.Sprintf("op=SETQUOTA&namespacequota=%d&storagespacequota=%d", unchanged, bytes))
+}
+
+// Snapshot takes an HDFS snapshot of a directory, which lasts until the test ends.
+func (c *Cluster) Snapshot(t testing.TB, dir, name string) {
+	t.Helper()
+	c.web(t, http.MethodPut, dir, "op=ALLOWSNAPSHOT")
+	c.web(t, http.MethodPut, dir, "op=CREATESNAPSHOT&snapshotname="+name)
+	if !c.private {
+		t.Cleanup(func() { c.web(t, http.MethodDelete, dir, "op=DELETESNAPSHOT&snapshotname="+name) })
+	}
 }
 
 // web makes a WebHDFS call on whichever NameNode takes it, which saves starting a JVM.
@@ -111,6 +146,8 @@ func (c *Cluster) web(t testing.TB, method, path, query string) {
 	nodes := []string{"nn1"}
 	if c.URL == "hdfs://test" {
 		nodes = append(nodes, "nn2")
+	} else if c.Routed() {
+		nodes = []string{"nn2"}
 	}
 	var failures []string
 	for _, node := range nodes {
@@ -141,10 +178,13 @@ func request(method, url string) error {
 	return nil
 }
 
-// Addr returns a NameNode's RPC address or a DataNode's data address.
+// Addr returns the RPC address of a NameNode or the router, or a DataNode's data address.
 func (c *Cluster) Addr(node string) string { return loopback(c.portOf(node)) }
 
 func (c *Cluster) portOf(node string) int {
+	if node == "router" {
+		return c.port + 4
+	}
 	n, _ := strconv.Atoi(node[2:])
 	if strings.HasPrefix(node, "dn") {
 		return c.port + 7 + 3*n
@@ -199,7 +239,8 @@ func (c *Cluster) harm(t testing.TB, command string, args ...string) {
 	c.Run(t, command, args...)
 }
 
-// Run runs one of Hadoop's own commands (dfs, dfsadmin, haadmin, fsck, ec, crypto, key) and returns its output.
+// Run runs one of Hadoop's own commands and returns its output: as the superuser dfs, dfsadmin, haadmin,
+// routeradmin, fsck, ec, crypto or key; as User userdfs.
 func (c *Cluster) Run(t testing.TB, command string, args ...string) string {
 	t.Helper()
 	out, err := runScript(c.Dir, command, args...)

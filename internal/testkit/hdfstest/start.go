@@ -23,20 +23,25 @@ const portSpan = 100
 
 // Options describes a private cluster.
 type Options struct {
+	Version    string   // default: the script's
+	Router     bool     // before the namespaces ns1, its default, and ns2, which has /user; /spread is in both
 	DataNodes  int      // default 1; replication is min(DataNodes, 3)
 	HA         bool     // nn1 starts as the active NameNode, nn2 as the standby
-	Kerberos   bool     // principals hdfs (the superuser, in the ticket cache) and alice, both in Keytab
+	Kerberos   bool     // principals hdfs (the superuser) and alice (in the ticket cache), both in Keytab
 	Protection string   // with Kerberos, of RPC and data: authentication (the default), integrity or privacy
 	KMS        bool     // a key server, for encryption zones
 	Settings   []string // key=value
 }
 
 func (o Options) args() []string {
-	args := []string{"--quick", "--datanodes", strconv.Itoa(max(o.DataNodes, 1))}
-	for flag, on := range map[string]bool{"--ha": o.HA, "--kerberos": o.Kerberos, "--kms": o.KMS} {
+	args := []string{"--quick", "--lived-in", "--datanodes", strconv.Itoa(max(o.DataNodes, 1))}
+	for flag, on := range map[string]bool{"--ha": o.HA, "--kerberos": o.Kerberos, "--kms": o.KMS, "--router": o.Router} {
 		if on {
 			args = append(args, flag)
 		}
+	}
+	if o.Version != "" {
+		args = append(args, "--version", o.Version)
 	}
 	if o.Protection != "" {
 		args = append(args, "--set", "hadoop.rpc.protection="+o.Protection, "--set", "dfs.data.transfer.protection="+o.Protection)
@@ -54,8 +59,11 @@ var shared struct {
 	err     error
 }
 
-// Main runs the tests, and then takes down the shared cluster if this binary started it.
+// Main runs the tests as User, and then takes down the shared cluster if this binary started it.
 func Main(m *testing.M) int {
+	if err := os.Setenv("HADOOP_USER_NAME", User); err != nil {
+		panic(err)
+	}
 	code := m.Run()
 	if shared.stop != nil {
 		shared.stop()

@@ -23,13 +23,22 @@ func TestOnAPlainCluster(t *testing.T) {
 
 	r := examine(t, store)
 	expectHealthy(t, r)
-	expect(t, r, "datanode", OK, "answers in")
+	expect(t, r, "datanode", Warning, "only for its superuser")
 	expect(t, r, "replication", Warning, "one failed disk loses data")
 	if left, _, err := client.List(t.Context(), dir, ""); err != nil || len(left) > 0 {
 		t.Errorf("left behind: %v, %v", left, err)
 	}
 
-	expect(t, examine(t, backend.Options{Location: store.Location, Replicas: 3, MinReplicas: 2}), "replication", Failure, "--min-replicas")
+	needy := backend.Options{Location: store.Location, Replicas: 3, MinReplicas: 2}
+	expect(t, examine(t, needy), "sync", Failure, "the minimum is 2")
+	t.Setenv("HADOOP_USER_NAME", cluster.Superuser())
+	r = examine(t, needy)
+	expect(t, r, "datanode", OK, "answers in")
+	expect(t, r, "replication", Failure, "--min-replicas")
+	t.Setenv("HADOOP_USER_NAME", hdfstest.User)
+
+	cluster.Snapshot(t, dir, "nightly")
+	expect(t, examine(t, store), "snapshots", Warning, "hdfs dfs -deleteSnapshot "+dir+" nightly")
 
 	cluster.SetQuota(t, dir, 100<<20)
 	expect(t, examine(t, store), "space", Failure, "-setSpaceQuota")
@@ -38,8 +47,6 @@ func TestOnAPlainCluster(t *testing.T) {
 	t.Setenv("HADOOP_USER_NAME", "stranger")
 	r = examine(t, store)
 	expect(t, r, "permissions", Failure, "hdfs dfs -chown stranger "+dir+"/new")
-	expect(t, r, "datanode", Warning, "only for its superuser")
-	expect(t, r, "replication", Warning, "one failed disk loses data")
 }
 
 func TestWithNoCluster(t *testing.T) {
@@ -59,7 +66,7 @@ func TestWithNoCluster(t *testing.T) {
 func TestOnASecureClusterThatFallsSick(t *testing.T) {
 	cluster := hdfstest.Start(t, hdfstest.Options{Kerberos: true})
 	cluster.Setenv(t)
-	store := backend.Options{Location: cluster.URL + "/luns"}
+	store := backend.Options{Location: cluster.URL + hdfstest.Home + "/luns"}
 	expect(t, examine(t, store), "kerberos", Warning, "--keytab")
 
 	store.Keytab, store.Principal = cluster.Keytab(), "nobody"

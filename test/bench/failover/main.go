@@ -9,11 +9,12 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/colinmarc/hdfs/v2"
+
+	"github.com/hdfslun/hdfslun/test/bench/internal/raw"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/report"
 	"github.com/hdfslun/hdfslun/internal/testkit/zktest"
@@ -42,7 +43,7 @@ type bench struct {
 
 func main() {
 	b := &bench{
-		url: os.Getenv("HDFS_URL"), root: fmt.Sprintf("/bench-failover-%d-%d", time.Now().Unix(), os.Getpid()),
+		url: os.Getenv("HDFS_URL"), root: fmt.Sprintf("/tmp/bench-failover-%d-%d", time.Now().Unix(), os.Getpid()),
 		sessionTimeout: 2 * time.Second, warmUp: time.Second, length: 3 * time.Second,
 	}
 	b.AddFlags(flag.CommandLine)
@@ -63,7 +64,7 @@ func (b *bench) run(ctx context.Context) (err error) {
 	if b.url == "" {
 		return errors.New("run this program through scripts/bench-failover")
 	}
-	if b.client, err = hdfs.New(strings.TrimPrefix(b.url, "hdfs://")); err != nil {
+	if b.client, err = raw.Dial(b.url); err != nil {
 		return err
 	}
 	defer b.client.Close()

@@ -73,8 +73,8 @@ func run(ctx context.Context, opt report.Options) (err error) {
 
 // round measures each work once on either side. The sides take turns to go first.
 func (b *bench) round(ctx context.Context, rows []*report.Row, peerFirst bool) (err error) {
-	b.remote = fmt.Sprintf("/bench-mount-%d", time.Now().UnixNano())
-	if err := b.client.Mkdir(b.remote, 0o755); err != nil {
+	b.remote = fmt.Sprintf("/tmp/bench-mount-%d", time.Now().UnixNano())
+	if err := b.client.MkdirAll(b.remote, 0o755); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.client.RemoveAll(b.remote)) }()

@@ -37,7 +37,7 @@ func newBench(opt *options) (*bench, error) {
 	b := &bench{
 		options: opt, source: os.Getenv("HDFSLUN_SOURCE"), binary: os.Getenv("HDFSLUN_BINARY"),
 		clusterDir: os.Getenv("HDFSLUN_TEST_CLUSTER"), url: os.Getenv("HDFS_URL"),
-		root: fmt.Sprintf("/bench-%d-%d", time.Now().Unix(), os.Getpid()),
+		root: fmt.Sprintf("/tmp/bench-%d-%d", time.Now().Unix(), os.Getpid()),
 	}
 	if b.source == "" || b.binary == "" {
 		return nil, errors.New("run this program through scripts/bench")
@@ -57,7 +57,7 @@ func newBench(opt *options) (*bench, error) {
 	if b.client, err = raw.Dial(b.url); err != nil {
 		return nil, err
 	}
-	return b, b.client.Mkdir(b.root, 0o755)
+	return b, b.client.MkdirAll(b.root, 0o755)
 }
 
 func (b *bench) close() error {

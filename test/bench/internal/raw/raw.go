@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"time"
 
@@ -17,7 +18,13 @@ import (
 )
 
 // Dial connects to hdfs://HOST:PORT.
-func Dial(url string) (*hdfs.Client, error) { return hdfs.New(strings.TrimPrefix(url, "hdfs://")) }
+func Dial(url string) (*hdfs.Client, error) {
+	address := strings.TrimPrefix(url, "hdfs://")
+	if user := os.Getenv("HADOOP_USER_NAME"); user != "" {
+		return hdfs.NewClient(hdfs.ClientOptions{Addresses: []string{address}, User: user})
+	}
+	return hdfs.New(address)
+}
 
 const (
 	// FileSize is the size of the files that Rate moves.
