@@ -209,6 +209,16 @@ func TestKeysAreNegotiatedByTheirRules(t *testing.T) {
 	r.wantRefusal(options{}, 0x0200) // with no header digest
 }
 
+func TestADigestThatIsWantedButNotRequired(t *testing.T) {
+	cfg := serving(targetName, newDisk())
+	cfg.Params = target.Params{HeaderDigest: target.DigestCRC32CIfOffered, DataDigest: target.DigestCRC32CIfOffered}
+	c := start(t, cfg).connect(options{Keys: map[string]string{"HeaderDigest": "None,CRC32C", "DataDigest": "None"}})
+	check(t, c.LogIn())
+	if header, data := c.Keys["HeaderDigest"], c.Keys["DataDigest"]; header != "CRC32C" || data != "None" {
+		t.Errorf("the digests are %s and %s, want CRC32C and None", header, data)
+	}
+}
+
 func TestMalformedLoginsGetTheirStatus(t *testing.T) {
 	r := start(t, serving(targetName, newDisk()))
 	for name, c := range map[string]struct {

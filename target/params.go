@@ -17,6 +17,8 @@ const (
 	DigestAny    Digest = iota // what the initiator prefers
 	DigestNone                 // never
 	DigestCRC32C               // always: other logins are refused
+	// DigestCRC32CIfOffered takes it wherever the initiator lists it, and does without otherwise.
+	DigestCRC32CIfOffered
 )
 
 // Params limits what a target negotiates, under the names of RFC 7143,
@@ -56,8 +58,8 @@ func (p Params) Validate() error {
 		name            string
 		value, from, to int
 	}{
-		{"HeaderDigest", int(p.HeaderDigest), 0, int(DigestCRC32C)},
-		{"DataDigest", int(p.DataDigest), 0, int(DigestCRC32C)},
+		{"HeaderDigest", int(p.HeaderDigest), 0, int(DigestCRC32CIfOffered)},
+		{"DataDigest", int(p.DataDigest), 0, int(DigestCRC32CIfOffered)},
 		{"MaxRecvDataSegmentLength", p.MaxRecvDataSegmentLength, 512, maxLength},
 		{"MaxXmitDataSegmentLength", p.MaxXmitDataSegmentLength, 512, maxLength},
 		{"MaxBurstLength", p.MaxBurstLength, 512, maxLength},
@@ -80,7 +82,9 @@ func (p Params) Validate() error {
 // limits fills in the defaults.
 func (p Params) limits() iscsi.Limits {
 	length := func(n, fallback int) int { return min(cmp.Or(n, fallback), scsi.MaxTransfer) }
-	digests := [...][]string{DigestAny: {"None", "CRC32C"}, DigestNone: {"None"}, DigestCRC32C: {"CRC32C"}}
+	digests := [...][]string{
+		DigestAny: {"None", "CRC32C"}, DigestNone: {"None"}, DigestCRC32C: {"CRC32C"}, DigestCRC32CIfOffered: {"CRC32C", "None"},
+	}
 	return iscsi.Limits{
 		HeaderDigests: digests[p.HeaderDigest],
 		DataDigests:   digests[p.DataDigest],

@@ -21,9 +21,6 @@ func (f *File) check() error {
 			return t.At.Errorf("target %s is defined already, on line %d", t.Name, first.Line)
 		}
 		targets[t.Name] = t.At
-		if len(t.LUNs) == 0 {
-			return t.At.Errorf("target %s has no LUN: give it one, or remove it", t.Name)
-		}
 		if err := checkLUNs(t, disks); err != nil {
 			return err
 		}
@@ -32,7 +29,39 @@ func (f *File) check() error {
 			return t.At.Errorf("%w", err)
 		}
 	}
+	f.warnOfMirroredSecrets()
 	return nil
+}
+
+// warnOfMirroredSecrets finds a secret that the gateway proves in one place and asks for in another. Whoever gets
+// a challenge at the second can have the first answer it (RFC 7143, 9.2.1).
+func (f *File) warnOfMirroredSecrets() {
+	type place struct {
+		name string
+		at   Position
+		auth target.Auth
+	}
+	places := []place{{"discovery", Position{File: f.Path}, f.Discovery}}
+	for _, t := range f.Targets {
+		places = append(places, place{"target " + t.Name, t.At, t.Auth})
+	}
+	places = append(places, place{"[defaults]", Position{File: f.Path}, f.Defaults.Auth})
+	askedBy := map[string]string{}
+	for _, p := range slices.Backward(places) {
+		for _, c := range p.auth.Incoming {
+			askedBy[c.Secret] = p.name
+		}
+	}
+	for _, p := range places {
+		if other := askedBy[p.auth.Outgoing.Secret]; other != "" && other != p.name && !isMirrored(p.auth) {
+			f.warnOfRisk(p.at, "the outgoing CHAP secret of %s is an incoming one of %s, which lets an initiator of the first "+
+				"into the second: change one of them", p.name, other)
+		}
+	}
+}
+
+func isMirrored(auth target.Auth) bool {
+	return slices.ContainsFunc(auth.Incoming, func(c target.Credential) bool { return c.Secret == auth.Outgoing.Secret })
 }
 
 // checkLUNs adds t's LUNs to disks, which has those of the targets before it.
@@ -63,8 +92,8 @@ func (f *File) checkAuth(at Position, auth target.Auth) error {
 	if err := (target.Config{Discovery: auth}).Validate(); err != nil {
 		return errors.Unwrap(err) // without the word "discovery"
 	}
-	if slices.ContainsFunc(auth.Incoming, func(c target.Credential) bool { return c.Secret == auth.Outgoing.Secret }) {
-		f.warn(at, "mutual CHAP must not use one secret in both directions: change one of them")
+	if isMirrored(auth) {
+		f.warnOfRisk(at, "mutual CHAP must not use one secret in both directions: change one of them")
 	}
 	return nil
 }

@@ -21,6 +21,8 @@ type File struct {
 	ZooKeeperAuth target.Credential
 	// Warnings are for the log. Each begins with its position.
 	Warnings []string
+	// Risks are those of Warnings that status repeats for as long as the file is in force.
+	Risks []string
 
 	settings []setting
 	lists    *accessLists // of an ietd.conf
@@ -162,6 +164,11 @@ func isTOML(path, text string) bool {
 
 func (f *File) warn(at Position, format string, args ...any) {
 	f.Warnings = append(f.Warnings, at.String()+": "+fmt.Sprintf(format, args...))
+}
+
+func (f *File) warnOfRisk(at Position, format string, args ...any) {
+	f.warn(at, format, args...)
+	f.Risks = append(f.Risks, f.Warnings[len(f.Warnings)-1])
 }
 
 func (f *File) warnOnce(at Position, format string, args ...any) {

@@ -6,6 +6,7 @@ import (
 	"path"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/hdfslun/hdfslun/target"
@@ -18,6 +19,11 @@ var idleKeys = map[string]string{
 	"DataPDUInOrder":      "data is always in order",
 	"DataSequenceInOrder": "data is always in order",
 	"ErrorRecoveryLevel":  "the level is always 0",
+	"OFMarker":            "there are no markers",
+	"IFMarker":            "there are no markers",
+	"OFMarkInt":           "there are no markers",
+	"IFMarkInt":           "there are no markers",
+	"Type":                "every LUN is a disk",
 	"Wthreads":            "there is no pool of threads to size",
 	"iSNSServer":          "targets are not registered with iSNS",
 	"iSNSAccessControl":   "targets are not registered with iSNS",
@@ -57,7 +63,11 @@ type ietdReader struct {
 
 func (f *File) readIETD(text string) error {
 	r := ietdReader{File: f, keys: ietdKeys(), auth: &f.Discovery, params: &f.Defaults.Params, paths: map[string]string{}}
-	for _, l := range logicalLines(f.Path, text) {
+	lines := logicalLines(f.Path, text)
+	if err := checkLineLimits(lines); err != nil {
+		return err
+	}
+	for _, l := range lines {
 		word, rest := cutWord(l.text)
 		if strings.EqualFold(word, "Target") {
 			if err := r.endSection(); err != nil {
@@ -75,6 +85,9 @@ func (f *File) readIETD(text string) error {
 }
 
 func (r *ietdReader) endSection() error {
+	if r.target != nil && len(r.target.LUNs) == 0 {
+		r.warn(r.target.At, "target %s has no LUN yet", r.target.Name)
+	}
 	if r.auth.Outgoing.User != "" && len(r.auth.Incoming) == 0 {
 		r.warn(r.lastUser, "OutgoingUser has no effect without an IncomingUser")
 		r.auth.Outgoing = target.Credential{}
@@ -85,11 +98,21 @@ func (r *ietdReader) endSection() error {
 	return nil
 }
 
+// remark is the end of a line, from a word that starts with #.
+var remark = regexp.MustCompile(`(^|\s+)#.*`)
+
 func (r *ietdReader) readLine(l line, word, value string) error {
 	key, known := canonical(word, r.keys)
+	isUser := key == "IncomingUser" || key == "OutgoingUser"
+	if !isUser { // a secret may start with #
+		value = remark.ReplaceAllString(value, "")
+	}
 	switch {
-	case garbled(l.text):
+	case garbled(word), garbled(value) && !isUser:
 		return errNotUTF8
+	case value == "" && (isUser || key == "Alias"):
+		r.warn(l.at, "%s has no value, and so no effect", key)
+		return nil
 	case !known && value == "":
 		return errors.New("a word alone on a line: expected a key and its value") // it may be a secret that wrapped
 	case !known:
@@ -107,14 +130,15 @@ func (r *ietdReader) readLine(l line, word, value string) error {
 
 func (r *ietdReader) set(at Position, key, value string) error {
 	if i := slices.IndexFunc(params, func(p param) bool { return p.ietd == key }); i >= 0 {
-		return params[i].set(r.params, value)
+		return r.setParam(at, params[i], value)
 	}
+	first, _ := cutWord(value) // IET looks no further
 	switch key {
 	case "Target":
 		r.Targets = append(r.Targets, Target{At: at, Policy: Policy{Params: r.Defaults.Params}})
 		r.target = &r.Targets[len(r.Targets)-1]
 		r.auth, r.params = &r.target.Auth, &r.target.Params
-		return parseTargetName(&r.target.Name, value)
+		return parseTargetName(&r.target.Name, first)
 	case "Alias":
 		r.target.Alias = value
 	case "Lun":
@@ -122,7 +146,7 @@ func (r *ietdReader) set(at Position, key, value string) error {
 	case "IncomingUser", "OutgoingUser":
 		return r.readUser(at, key, value)
 	default:
-		if key == "iSNSAccessControl" && !strings.EqualFold(value, "No") {
+		if key == "iSNSAccessControl" && !strings.EqualFold(first, "No") {
 			return errors.New("iSNS is not supported, and going on without its access control would open the targets: " +
 				"list the initiators in initiators.allow, and remove this line")
 		}
@@ -131,19 +155,51 @@ func (r *ietdReader) set(at Position, key, value string) error {
 	return nil
 }
 
+// ietdRanges are the bounds to which IET brings a number.
+var ietdRanges = map[string][2]int64{
+	"MaxRecvDataSegmentLength": {512, 1<<24 - 1}, "MaxXmitDataSegmentLength": {512, 1<<24 - 1},
+	"MaxBurstLength": {512, 1<<24 - 1}, "FirstBurstLength": {512, 1<<24 - 1},
+	"MaxOutstandingR2T": {1, 65535}, "MaxSessions": {0, 65535}, "QueuedCommands": {1, 256}, "DefaultTime2Wait": {0, 3600},
+}
+
+var spacedComma = regexp.MustCompile(`\s*,\s*`)
+
+func (r *ietdReader) setParam(at Position, p param, value string) error {
+	value, _ = cutWord(spacedComma.ReplaceAllString(value, ","))
+	if n, err := strconv.ParseInt(value, 0, 64); err == nil && n >= 0 { // as in C, 0x10 and 020 are 16
+		if bounds, ok := ietdRanges[p.ietd]; ok && (n < bounds[0] || n > bounds[1]) {
+			n = min(max(n, bounds[0]), bounds[1])
+			r.warn(at, "%s is out of range, and is taken as %d", p.ietd, n)
+		}
+		value = strconv.FormatInt(n, 10)
+	}
+	err := p.set(r.params, value)
+	for _, digest := range []*target.Digest{&r.params.HeaderDigest, &r.params.DataDigest} {
+		if *digest == target.DigestCRC32C { // IET never insists
+			*digest = target.DigestCRC32CIfOffered
+		}
+	}
+	return err
+}
+
 func (r *ietdReader) readUser(at Position, key, value string) error {
 	words := strings.Fields(value)
-	if len(words) != 2 {
-		return errors.New("expected a name and a secret, neither with spaces, and no comment after them")
+	switch {
+	case len(words) < 2:
+		return errors.New("expected a name and a secret")
+	case garbled(words[0] + words[1]):
+		return errNotUTF8
+	case len(words) > 2 && words[2][0] != '#':
+		r.warn(at, "the secret ends at the first space, and the words after it are ignored")
 	}
 	c := target.Credential{User: words[0], Secret: words[1]}
-	switch {
-	case key == "IncomingUser":
+	if key == "IncomingUser" {
 		r.auth.Incoming = append(r.auth.Incoming, c)
-	case r.auth.Outgoing.User == "":
+	} else {
+		if r.auth.Outgoing.User != "" {
+			r.warn(at, "this OutgoingUser replaces the one before it")
+		}
 		r.auth.Outgoing = c
-	default:
-		return errors.New("there can be only one in a section")
 	}
 	r.lastUser = at
 	r.warnOfShortSecret(at, c)
@@ -160,9 +216,6 @@ func (r *ietdReader) readLUN(at Position, value string) error {
 	number, options := cutWord(value)
 	if parseCount(&l.Number, number) != nil {
 		return errors.New("expected a number, then Path=... and other options with commas between")
-	}
-	if slices.ContainsFunc(strings.Fields(options), func(word string) bool { return word[0] == '#' }) {
-		return errors.New("a comment needs a line of its own: here it would be part of a value")
 	}
 	seen := map[string]bool{}
 	for option := range strings.SplitSeq(options, ",") {
@@ -195,7 +248,7 @@ func (r *ietdReader) readLUN(at Position, value string) error {
 }
 
 func (r *ietdReader) setLUN(l *LUN, key, text string) error {
-	lower := strings.ToLower(text)
+	lower, _ := cutWord(strings.ToLower(text))
 	switch key {
 	case "Path":
 		return r.setPath(l, path.Clean(text))
@@ -204,7 +257,7 @@ func (r *ietdReader) setLUN(l *LUN, key, text string) error {
 	case "ScsiSN":
 		l.Serial = text
 	case "BlockSize":
-		return parseSectorSize(&l.SectorSize, text)
+		return parseSectorSize(&l.SectorSize, lower)
 	case "IOMode":
 		if lower != "wt" && lower != "wb" && lower != "ro" {
 			return errors.New("must be wt, wb or ro")
@@ -221,8 +274,11 @@ func (r *ietdReader) setLUN(l *LUN, key, text string) error {
 	return nil
 }
 
+var notInNames = regexp.MustCompile(`[^a-z0-9._-]+`)
+
+// setPath names the LUN after the last element of file, in the letters that a name may have.
 func (r *ietdReader) setPath(l *LUN, file string) error {
-	name := path.Base(file)
+	name := strings.TrimLeft(notInNames.ReplaceAllString(strings.ToLower(path.Base(file)), "-"), "._-")
 	if other, ok := r.paths[name]; ok && other != file {
 		return fmt.Errorf("%q and %q would both be the LUN %q: give one of them another last element", other, file, name)
 	}

@@ -87,17 +87,49 @@ func TestIETD(t *testing.T) {
 
 const ietdTarget = "Target " + archive + "\n"
 
+// Each file is one that IET's own parser takes, beside a plain one that means the same to it.
+func TestWhatIETAcceptsIsReadWithTheSameMeaning(t *testing.T) {
+	for _, c := range []struct{ written, plain, warning string }{
+		{"InitialR2T Yes # remark", "InitialR2T Yes", ""},
+		{"InitialR2T Yes\tas agreed", "InitialR2T Yes", ""},
+		{"MaxBurstLength 0x40000 # f\xfcr Windows", "MaxBurstLength 262144", ""},
+		{"NOPTimeout 020", "NOPTimeout 16", ""},
+		{"QueuedCommands 100000", "QueuedCommands 256", "taken as 256"},
+		{"FirstBurstLength 0", "FirstBurstLength 512", "taken as 512"},
+		{"HeaderDigest CRC32C, None # either", "HeaderDigest CRC32C,None", ""},
+		{"Alias Old files # from 2009", "Alias Old files", ""},
+		{"Lun 1 Path=/dev/vg0/LogVol01", "Lun 1 Path=logvol01", ""},
+		{"Lun 1 Path=/srv/My Disk (2).IMG,Type=fileio old", "Lun 1 Path=my-disk-2-.img", ""},
+		{"Lun 1 Path=/dev/b,ScsiSN=one\t#was Path=/dev/c", "Lun 1 Path=b,ScsiSN=one", ""},
+		{"IncomingUser u #a-long-secret # f\xfcr u", "IncomingUser u #a-long-secret", ""},
+		{"IncomingUser u a-long-secret hunter", "IncomingUser u a-long-secret", "ends at the first space"},
+		{"IncomingUser\nOutgoingUser\nAlias", "", "no value"},
+		{"IncomingUser u a-long-secret\nOutgoingUser v hunter-hunter\nOutgoingUser w another-secret",
+			"IncomingUser u a-long-secret\nOutgoingUser w another-secret", "replaces"},
+		{"OFMarker No\nIFMarkInt 2048\nType 0\niSNSAccessControl No # for now", "", "no effect"},
+		{"Target iqn.2019-03.org.example:next # not in use", "Target iqn.2019-03.org.example:next", "has no LUN yet"},
+	} {
+		const start = ietdTarget + "Lun 0 Path=a\n"
+		got, want := load(t, "ietd.conf", start+c.written), load(t, "ietd.conf", start+c.plain)
+		warnings := strings.Join(got.Warnings, "\n")
+		if !strings.Contains(warnings, c.warning) || c.warning == "" && warnings != "" || strings.Contains(warnings, "hunter") {
+			t.Errorf("%q: the warnings are %q, want %q", c.written, warnings, c.warning)
+		}
+		if got.Warnings, want.Warnings = nil, nil; describe(got) != describe(want) {
+			t.Errorf("%q is read as\n%swant\n%s", c.written, describe(got), describe(want))
+		}
+	}
+	if got := load(t, "ietd.conf", ietdTarget+"DataDigest CRC32C").Targets[0].Params.DataDigest; got != target.DigestCRC32CIfOffered {
+		t.Errorf("IET admits an initiator that offers no digest, but the setting is %d", got)
+	}
+}
+
 var ietdMistakes = []mistake{
 	{ietdTarget + "Lun 0 \\\nPath=/a\nHeaderDigests None", 4, `unknown key "HeaderDigests": did you mean "HeaderDigest"?`},
 	{ietdTarget + "hunter2", 2, "a word alone"},
 	{ietdTarget + "IncomingUser hunter2", 2, "a name and a secret"},
-	{ietdTarget + "IncomingUser u hunter hunter", 2, "a name and a secret"},
 	{ietdTarget + "IncomingUser u hunter\xfc", 2, "not UTF-8"},
-	{ietdTarget + "IncomingUser", 2, "needs a value"},
 	{ietdTarget + "IncomingUsr u hunter2", 2, `did you mean "IncomingUser"?`},
-	{ietdTarget + "OutgoingUser u hunter2\nOutgoingUser v hunter3", 3, "only one"},
-	{ietdTarget + "MaxBurstLength 262144 # fast", 2, "must be a size"},
-	{ietdTarget + "QueuedCommands 100000", 2, "QueuedCommands"},
 	{ietdTarget + "InitialR2T Maybe", 2, "yes or no"},
 	{ietdTarget + "Lun 0 Sectors=10000,Type=nullio", 2, "nullio"},
 	{ietdTarget + "Lun 0 Path=/a,Type=nullio", 2, "nullio"},
@@ -106,15 +138,14 @@ var ietdMistakes = []mistake{
 	{ietdTarget + "Lun 0 Path=/a,Mode=ro", 2, `did you mean "IOMode"?`},
 	{ietdTarget + "Lun 0 Path=/a,ScsiId=a IOMode=ro", 2, "a comma is missing"},
 	{ietdTarget + "Lun 0 Path=/a ScsiId=vg/b", 2, "a comma is missing"},
-	{ietdTarget + "Lun 0 Path=/dev/a # was /dev/b", 2, "a line of its own"},
-	{ietdTarget + "Lun 0 Path=/a,ScsiSN=one\t#old", 2, "a line of its own"},
 	{ietdTarget + "Lun 0 Path=/a,Path=/b", 2, "twice"},
 	{ietdTarget + "Lun 0 Type=fileio", 2, "needs Path"},
-	{ietdTarget + "Lun 0 Path=/dev/vg/My Disk", 2, "its last element names the LUN"},
+	{ietdTarget + "Lun 0 Path=/dev/vg/__", 2, "its last element names the LUN"},
+	{ietdTarget + "Lun 0 Path=/x/Disk\nLun 1 Path=/x/disk", 3, `would both be the LUN "disk"`},
+	{ietdTarget + "MaxBurstLength # fast", 2, "needs a value"},
 	{ietdTarget + "Lun Path=/a", 2, "expected a number"},
 	{ietdTarget + "Lun 0 Path=/x/a\nLun 1 Path=/y/a", 3, `would both be the LUN "a"`},
 	{ietdTarget + "Lun 0 Path=/a\nLun 0 Path=/b", 3, "number 0 already"},
-	{ietdTarget, 1, "has no LUN"},
 	{"Lun 0 Path=/a", 1, "after a Target line"},
 	{"Target archive", 1, "not an iSCSI name"},
 	{"iSNSAccessControl Yes", 1, "would open the targets"},
@@ -197,4 +228,19 @@ func TestAccessListsThatCannotBeHonouredAreRefused(t *testing.T) {
 	}
 	_, err := Load(path)
 	checkMistake(t, err, "initiators.allow", mistake{"a link to nowhere", 0, "cannot read the access list"})
+}
+
+func TestASecretThatGoesOutOfOneTargetAndIntoAnotherIsARisk(t *testing.T) {
+	const first = ietdTarget + "Lun 0 Path=a\nIncomingUser a first-long-secret\nOutgoingUser gateway hunter-hunter\n"
+	const second = "Target iqn.2019-03.org.example:other\nLun 0 Path=b\nIncomingUser b "
+	for text, want := range map[string]string{
+		first + second + "hunter-hunter":         "outgoing CHAP secret of target " + archive + " is an incoming one of target iqn.2019-03.org.example:other",
+		"IncomingUser d hunter-hunter\n" + first: "an incoming one of discovery",
+		first + second + "first-long-secret":     "",
+	} {
+		risks := strings.Join(load(t, "ietd.conf", text).Risks, "\n")
+		if !strings.Contains(risks, want) || want == "" && risks != "" || strings.Contains(risks, "hunter") {
+			t.Errorf("the risks are %q, want %q", risks, want)
+		}
+	}
 }

@@ -108,7 +108,11 @@ func (f *File) linesBeside(name string) (lines []line, found bool, err error) {
 	if err != nil {
 		return nil, false, Position{File: path}.Errorf("cannot read the access list: %w", err)
 	}
-	return logicalLines(path, text), true, nil
+	lines = logicalLines(path, text)
+	if err := checkLineLimits(lines); err != nil {
+		return nil, false, err
+	}
+	return lines, true, nil
 }
 
 func (f *File) readAccessList(name string) (*accessList, error) {

@@ -32,6 +32,9 @@ func child[K string | int](path string, key K) string { return fmt.Sprintf("%s/%
 
 func parseTOML(file, text string) (table, error) {
 	root := table{document: &document{file: file, lines: map[string]int{}}}
+	if err := checkTOMLLimits(file, text); err != nil {
+		return root, err
+	}
 	if err := toml.Unmarshal([]byte(text), &root.values); err != nil {
 		return root, syntaxError(file, err)
 	}

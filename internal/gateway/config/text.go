@@ -15,9 +15,6 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// maxFileSize bounds each file that is read, in case its name is that of a disk image.
-const maxFileSize = 4 << 20
-
 // errNotUTF8 refuses to guess at a code page where a wrong guess would change a secret or a name.
 var errNotUTF8 = errors.New("a character outside a comment is not UTF-8: save the file as UTF-8")
 

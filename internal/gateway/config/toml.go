@@ -67,12 +67,15 @@ func (f *File) readTarget(t table, defaults tomlPolicy) Target {
 		l := readLUN(t, next)
 		tg.LUNs, next = append(tg.LUNs, l), l.Number+1
 	})
+	if len(tg.LUNs) == 0 {
+		t.fail(tg.At, fmt.Errorf("target %s has no LUN: give it one, or remove it", tg.Name))
+	}
 	return tg
 }
 
 func readLUN(t table, number int) LUN {
 	creation := []string{"size", "chunk-size", "sector-size", "compress"}
-	t.only(append(creation, "name", "snapshot", "number", "read-only", "write-cache", "scsi-id", "serial")...)
+	t.only(append(creation, "name", "snapshot", "number", "read-only", "write-cache", "must-exist", "scsi-id", "serial")...)
 	t.need("name", "a LUN")
 	l := LUN{Number: number, At: t.start()}
 	getText(t, "name", &l.Name, parseName)
@@ -80,6 +83,7 @@ func readLUN(t table, number int) LUN {
 	get(t, "number", &l.Number, parseCount)
 	l.ReadOnly = l.Snapshot != ""
 	get(t, "read-only", &l.ReadOnly, parseSwitch)
+	get(t, "must-exist", &l.MustExist, parseSwitch)
 	if t.has("write-cache") {
 		l.WriteCache = new(bool)
 		get(t, "write-cache", l.WriteCache, parseSwitch)

@@ -161,8 +161,12 @@ func choose(list string, supported ...string) string {
 	return answerReject
 }
 
+// chooseDigest follows the initiator's order, unless the target puts CRC32C first.
 func chooseDigest(list string, supported []string, on *bool) string {
 	value := choose(list, supported...)
+	if supported[0] == "CRC32C" && choose(list, "CRC32C") != answerReject {
+		value = "CRC32C"
+	}
 	*on = value == "CRC32C"
 	return value
 }
