@@ -27,6 +27,20 @@ groups:
         annotations:
           summary: "I/O on {{ $labels.lun }} waits for the store. Run hdfslun doctor."
 
+      - alert: HdfslunDataOutOfReach
+        expr: hdfslun_critical_warnings > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The gateway {{ $labels.instance }} cannot serve some of its data. Run hdfslun status."
+
+      - alert: HdfslunWarnings
+        expr: hdfslun_warnings - hdfslun_critical_warnings > 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "The gateway {{ $labels.instance }} has advice that nobody has followed. Run hdfslun status."
+
       - alert: HdfslunStoreFilling
         expr: hdfslun_store_free_bytes / hdfslun_store_size_bytes < 0.1
         for: 10m

@@ -37,10 +37,7 @@ func TestEveryFlagInThePackagedExampleParses(t *testing.T) {
 	if err := os.WriteFile(path, []byte(flags), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	file, err := config.Load(path)
-	if err == nil {
-		err = checkKeys(file)
-	}
+	file, err := loadFile(path)
 	if err != nil {
 		t.Fatal(err)
 	}

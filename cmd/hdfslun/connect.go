@@ -52,6 +52,14 @@ type work func(ctx context.Context, conn *admin.Conn) error
 
 // connect reaches the daemon of the state directory, or else opens the store.
 func (f *storeFlags) connect(cmd *cobra.Command, need access) (*admin.Conn, error) {
+	conn, err := f.connectOnce(cmd, need)
+	if errors.Is(err, admin.ErrDaemonStarted) {
+		return f.connectOnce(cmd, need)
+	}
+	return conn, err
+}
+
+func (f *storeFlags) connectOnce(cmd *cobra.Command, need access) (*admin.Conn, error) {
 	stateDir, err := f.resolveStateDir()
 	if err != nil {
 		return nil, err

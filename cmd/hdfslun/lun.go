@@ -59,8 +59,8 @@ func newLUNResizeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resize NAME SIZE",
 		Short: "Change a LUN's size",
-		Long: `Change a LUN's size, also while it is in use. Initiators are told. The file system on it must then be
-grown too, or have been shrunk before.`,
+		Long: `Change a LUN's size. It can grow while it is in use, and initiators are told; then grow the file system
+too. Shrinking is refused while the LUN is attached; shrink the file system before.`,
 		Example: `  hdfslun lun resize archive 20T
   hdfslun lun resize scratch 100G --shrink --yes`,
 		Args: needs(2),

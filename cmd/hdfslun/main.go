@@ -10,13 +10,20 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"runtime/pprof"
 	"syscall"
 	"time"
 )
 
 func main() {
-	os.Exit(run(commandLine(os.Args)))
+	// Left alone, Go ends a crash with the exit code 2, which here means bad settings: a service manager would give up.
+	debug.SetTraceback("crash")
+	args := commandLine(os.Args)
+	if cmd, _, err := newRootCommand().Find(args); err == nil && cmd.Name() == "serve" {
+		_ = markAsFlusher() // before any file is read, which may be a pipe. An ordinary user goes without
+	}
+	os.Exit(run(args))
 }
 
 func run(args []string) int {

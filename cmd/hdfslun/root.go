@@ -28,7 +28,7 @@ directories with commas between. Sizes read as 4096, 4K, 4KiB or 1.5T, and are a
 		SilenceUsage:  true,
 	})
 	addLogFlags(root.PersistentFlags())
-	root.AddCommand(newServeCommand(), newLUNCommand(), newSnapshotCommand(), newStatusCommand(), newHandoverCommand(), newCheckCommand())
+	root.AddCommand(newServeCommand(), newReloadCommand(), newLUNCommand(), newSnapshotCommand(), newStatusCommand(), newHandoverCommand(), newCheckCommand())
 	root.AddCommand(newMountCommand(), newArrayCommand(), newTuneCommand())
 	root.AddCommand(newDoctorCommand(), newVersionCommand(), newManualCommand())
 	addCompletionCommand(root)

@@ -14,8 +14,10 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
+	"github.com/hdfslun/hdfslun/internal/base/logging"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
 )
 
 func newServeCommand() *cobra.Command {
@@ -31,7 +33,8 @@ file, every LUN of the store is served, and an empty store gets one, disk0. A ne
 size spans the store's usable free space.
 
 Once it serves, it prints a line that starts with "ready", then the commands that attach each
-target. SIGHUP reads the config file again. SIGTERM flushes, unmounts and exits.`,
+target. That line also names each LUN that it has made and that is still blank. "hdfslun reload",
+or SIGHUP, reads the config file again. SIGTERM flushes, unmounts and exits.`,
 		Example: `  hdfslun serve
   hdfslun serve --store hdfs://namenode:8020/hdfslun --lun archive:10T --lun scratch
   hdfslun serve --store /mnt/a,/mnt/b,/mnt/c --replicas 2 --http 127.0.0.1:9260
@@ -44,10 +47,13 @@ target. SIGHUP reads the config file again. SIGTERM flushes, unmounts and exits.
 }
 
 func serve(cmd *cobra.Command, flags *serveFlags) error {
-	// A log reader that goes away, or a hang-up before the daemon is ready, must not take the disks with it.
+	// A log reader that goes away or falls asleep, or a hang-up before the daemon is ready, must not take the disks with it.
 	signal.Ignore(syscall.SIGPIPE)
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
+
+	cmd.SetOut(logging.NeverBlock(cmd.OutOrStdout()))
+	cmd.Root().SetErr(logging.NeverBlock(cmd.ErrOrStderr()))
 
 	settings, err := flags.resolve(cmd)
 	if err != nil {
@@ -55,6 +61,7 @@ func serve(cmd *cobra.Command, flags *serveFlags) error {
 	}
 	ctx, log := cmd.Context(), settings.Logger
 	logWarnings(log, settings.File)
+	settings.OnCreate = func(name string) { fmt.Fprintln(cmd.OutOrStdout(), "made a new, blank LUN:", name) }
 	gateway, err := daemon.Start(ctx, settings)
 	if err != nil {
 		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
@@ -65,14 +72,9 @@ func serve(cmd *cobra.Command, flags *serveFlags) error {
 	printReady(cmd.OutOrStdout(), gateway)
 	notify(log, systemd.SdNotifyReady)
 
-	reloading, stopReloading := context.WithCancel(ctx)
 	go func() {
 		for range hangUps {
-			if err := reload(reloading, gateway, settings); err != nil {
-				log.Error("reloading failed: what could not be applied keeps its old settings", "error", err)
-			} else {
-				log.Info("reloaded")
-			}
+			_, _ = gateway.Reread(ctx) // it logs the outcome
 		}
 	}()
 	var failure error
@@ -81,7 +83,6 @@ func serve(cmd *cobra.Command, flags *serveFlags) error {
 	case <-gateway.Done():
 		failure = gateway.Err()
 	}
-	stopReloading()
 	log.Info("stopping")
 	notify(log, systemd.SdNotifyStopping)
 	return errors.Join(failure, gateway.Stop())
@@ -98,6 +99,9 @@ func printReady(w io.Writer, gateway *daemon.Daemon) {
 		commands = append(commands, target.Commands...)
 	}
 	text := fmt.Sprintf("ready: %s on %s", strings.Join(names, ", "), strings.Join(now.Portals, ", "))
+	if blank := blankLUNs(now); len(blank) > 0 {
+		text += "; new and blank: " + strings.Join(blank, ", ")
+	}
 	if now.Mount != "" {
 		text += "; files in " + printable(now.Mount)
 	}
@@ -105,6 +109,15 @@ func printReady(w io.Writer, gateway *daemon.Daemon) {
 		text += "; status at http://" + address + "/"
 	}
 	fmt.Fprintln(w, strings.Join(append([]string{text}, distinct(commands)...), "\n"))
+}
+
+func blankLUNs(now status.Status) (names []string) {
+	for _, l := range now.LUNs {
+		if l.Blank {
+			names = append(names, l.Name)
+		}
+	}
+	return names
 }
 
 func distinct(lines []string) (first []string) {
@@ -121,24 +134,6 @@ func notify(log *slog.Logger, state string) {
 	if _, err := systemd.SdNotify(false, state); err != nil {
 		log.Warn("could not notify systemd", "error", err)
 	}
-}
-
-func reload(ctx context.Context, gateway *daemon.Daemon, started daemon.Config) error {
-	if started.File == nil {
-		return gateway.Reload(ctx, nil)
-	}
-	file, err := config.Load(started.File.Path)
-	if err != nil {
-		return err
-	}
-	if err := checkKeys(file); err != nil {
-		return err
-	}
-	logWarnings(started.Logger, file)
-	if keys := file.ChangedFlags(started.File); len(keys) > 0 {
-		started.Logger.Warn("these settings change only at a restart", "keys", strings.Join(keys, ","))
-	}
-	return gateway.Reload(ctx, file)
 }
 
 func logWarnings(log *slog.Logger, file *config.File) {

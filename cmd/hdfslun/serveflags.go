@@ -37,6 +37,7 @@ func (f *serveFlags) add(flags *pflag.FlagSet) {
 	flags.Var(&f.luns, "lun", "serve this LUN, made with SIZE if it is new; NAME@SNAP serves a snapshot (repeatable)")
 	f.spec.add(flags)
 	flags.BoolVar(&f.plain.Create, "create", false, "make a blank LUN in place of one that should be in the store and is not")
+	flags.BoolVar(&f.plain.MustExist, "must-exist", false, "never make a store or a LUN: one that is missing is an error")
 	flags.BoolVar(&f.plain.Options.Takeover, "takeover", false, "take the LUNs from a daemon that still serves them")
 	flags.Var(&f.writeCache, "write-cache", "off makes every write durable before it is acknowledged")
 	flags.Var(&f.logSize, "log-size", "budget of each LUN's log, from 8MiB; 0 rewrites a chunk for every write (default: 30% of its data, at least 1GiB)")
@@ -61,6 +62,7 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 		}
 	}
 	settings = f.plain
+	settings.LoadFile = loadFile
 	settings.File, settings.LUNs, settings.Spec, settings.CacheSize = file, f.luns.luns, f.spec.spec(0), int64(f.cacheSize)
 	settings.Options.LogSize, settings.Options.IndexSize = int64(f.logSize), int64(f.indexSize)
 	settings.Options.WriteThrough = f.writeCache.value == "off"
@@ -89,10 +91,14 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 	return settings, settings.Validate()
 }
 
-// checkKeys finds the mistakes in a file's top-level keys, and applies none of them.
-func checkKeys(file *config.File) error {
+// loadFile also finds the mistakes in a file's top-level keys, and applies none of them.
+func loadFile(path string) (*config.File, error) {
+	file, err := config.Load(path)
+	if err != nil {
+		return nil, err
+	}
 	flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
 	new(serveFlags).add(flags)
 	addLogFlags(flags)
-	return file.SetFlags(flags)
+	return file, file.SetFlags(flags)
 }

@@ -95,6 +95,9 @@ func printServedLUNs(w io.Writer, luns []status.LUN) {
 		if l.State == status.Standby {
 			state += ", " + lag(l.Lag)
 		}
+		if l.Blank {
+			state += ", new and blank"
+		}
 		if l.ReadOnly {
 			state += ", read-only"
 		}

@@ -30,6 +30,7 @@ type gateway struct {
 	Addr     string // of the portal
 	Args     []string
 	Env      []string
+	Wrapper  []string // a command that runs the daemon in its own place
 
 	process        *os.Process
 	exited         chan struct{}
@@ -78,7 +79,8 @@ func (g *gateway) launchExactly(args ...string) *gateway {
 		g.earlierLogs += g.log() + "(the next run)\n"
 	}
 	g.stdout, g.stderr, g.exited = new(transcript), new(transcript), make(chan struct{})
-	cmd := exec.Command(binary(g.t), args...)
+	args = slices.Concat(g.Wrapper, []string{binary(g.t)}, args)
+	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = g.Env, g.stdout, g.stderr, time.Second
 	must(g.t, cmd.Start())
 	g.process = cmd.Process

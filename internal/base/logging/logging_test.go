@@ -3,6 +3,7 @@ package logging
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"log/slog"
 	"strings"
 	"sync"
@@ -114,4 +115,27 @@ func TestUnknownSettingsNameTheChoices(t *testing.T) {
 	if level, err := ParseLevel("WARN"); err != nil || level != slog.LevelWarn {
 		t.Errorf("WARN: %v, %v", level, err)
 	}
+}
+
+func TestAReaderThatIsStuckHoldsNobodyUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		reader, writer := io.Pipe()
+		log, line := NeverBlock(writer), strings.Repeat("x", 1023)+"\n"
+		began := time.Now()
+		for range 3000 {
+			fmt.Fprint(log, line)
+		}
+		if took := time.Since(began); took > patience {
+			t.Errorf("the writes took %v", took)
+		}
+		var got strings.Builder
+		go func() { _, _ = io.Copy(&got, reader) }()
+		synctest.Wait()
+		fmt.Fprint(log, "last\n")
+		writer.Close() // which would cut off a line that was only queued
+		synctest.Wait()
+		if want := strings.Repeat(line, 1+maxQueued/len(line)) + "last\n"; got.String() != want {
+			t.Errorf("the reader got %d bytes, want %d", got.Len(), len(want))
+		}
+	})
 }

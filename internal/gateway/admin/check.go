@@ -44,6 +44,11 @@ type Range struct {
 }
 
 func (s *Service) check(ctx context.Context, request CheckRequest, stream Stream) (CheckResult, error) {
+	if request.Repair { // which opens LUNs, so a start must have opened its own
+		if err := s.Host.Withdraw(ctx, nothing, func() error { return nil }); err != nil {
+			return CheckResult{}, err
+		}
+	}
 	report, err := s.Pool.Check(ctx, lun.CheckOptions{
 		Names: request.Names, ReadData: request.ReadData, Repair: request.Repair, Progress: stream.Progress,
 	})

@@ -19,7 +19,8 @@ import (
 const (
 	helloTimeout = 20 * time.Second
 	lockPatience = 10 * time.Second // commands that run side by side take turns
-	directCache  = 64 << 20         // room for an export's read-ahead
+	lockTry      = 100 * time.Millisecond
+	directCache  = 64 << 20 // room for an export's read-ahead
 )
 
 // Conn leads to a Service.
@@ -77,7 +78,7 @@ func Direct(ctx context.Context, opt DirectOptions) (_ *Conn, err error) {
 	conn.closers = append(conn.closers, store.Close)
 	poolOptions := lun.PoolOptions{CacheSize: directCache, Logger: opt.Store.Logger}
 	if opt.UseState {
-		dir, err := statedir.Lock(ctx, opt.StateDir, lockPatience)
+		dir, err := lockState(ctx, opt.StateDir)
 		if err != nil {
 			return nil, err
 		}
@@ -93,6 +94,21 @@ func Direct(ctx context.Context, opt DirectOptions) (_ *Conn, err error) {
 	service := &Service{Store: store, Pool: pool, Memory: statedir.MemoryOf(opt.StateDir, store.Location), Host: nobody{}}
 	conn.loopBack(service.Routes())
 	return conn, nil
+}
+
+// ErrDaemonStarted is the error of Direct when a daemon has taken the state directory first. Dial reaches it.
+var ErrDaemonStarted = errors.New("a daemon has just started")
+
+func lockState(ctx context.Context, path string) (*statedir.Dir, error) {
+	for giveUp := time.Now().Add(lockPatience); ; {
+		dir, err := statedir.Lock(ctx, path, lockTry)
+		switch {
+		case !errors.Is(err, statedir.ErrLocked) || time.Now().After(giveUp):
+			return dir, err
+		case statedir.DaemonPID(path) != 0:
+			return nil, fmt.Errorf("%w: %w", ErrDaemonStarted, err)
+		}
+	}
 }
 
 // loopBack makes mux answer the calls on c.

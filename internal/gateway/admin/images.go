@@ -49,12 +49,12 @@ func (s *Service) export(ctx context.Context, ref Ref, stream Stream) (size int6
 	ref.Snapshot = fmt.Sprintf("export-%016x.tmp", rand.Uint64())
 	s.exports.Store(ref.Snapshot, nil)
 	defer s.exports.Delete(ref.Snapshot)
-	err = s.withLUN(ctx, ref.LUN, func(disk *lun.LUN) error {
-		if disk != s.Host.Served(ref.LUN) {
-			size, err = sendImage(ctx, disk, stream)
+	err = s.withLUN(ctx, ref.LUN, func(disk borrowed) error {
+		if !disk.served {
+			size, err = sendImage(ctx, disk.LUN, stream)
 			return err
 		}
-		live = disk
+		live = disk.LUN
 		_, err := disk.Snapshot(ctx, ref.Snapshot)
 		return err
 	})

@@ -86,6 +86,8 @@ func (s *Service) welcome(ctx context.Context, info lun.Info, from string) (outc
 	err := s.inTurn(ctx, info.Name, func() error { return s.Host.Serve(ctx, info.Name, from) })
 	if err != nil {
 		outcome.warn(fmt.Errorf("LUN %s is in the store, but is not served: %w", info.Name, err))
+	} else if !s.Host.ServedAtStart(info.Name) {
+		outcome.warn(fmt.Errorf("LUN %s is served now, but the next start will leave it out: add it to the config file, or to --lun", info.Name))
 	}
 	outcome.LUN, outcome.Target = placeIn(s.Host.Status(), info)
 	return outcome
@@ -156,20 +158,25 @@ func (s *Service) checkUnowned(ctx context.Context, name string) error {
 
 func (s *Service) resize(ctx context.Context, request ResizeRequest, _ Stream) (outcome Outcome, err error) {
 	var info lun.Info
-	err = s.withLUN(ctx, request.Name, func(disk *lun.LUN) error {
+	resize := func(disk borrowed) error {
 		old := disk.Size()
 		if request.Size < old && !request.Shrink {
 			return fmt.Errorf("LUN %s has %s, and a smaller size destroys its end: add --shrink if that is meant", request.Name, units.Format(old))
 		}
 		err := disk.Resize(ctx, request.Size)
 		if info = disk.Info(); info.Size != old {
-			s.Host.Resized(disk)
+			s.Host.Resized(disk.LUN)
 		}
 		if info.Size > old {
 			outcome.warn(CheckRoom(ctx, s.Pool, info, disk.Stats().LogicalBytes))
 		}
 		return err
-	})
+	}
+	if request.Shrink { // an initiator would go on using what is gone
+		err = s.withWithdrawn(ctx, request.Name, Ref{LUN: request.Name}.Is, resize)
+	} else {
+		err = s.withLUN(ctx, request.Name, resize)
+	}
 	if err == nil {
 		outcome.LUN, outcome.Target = placeIn(s.Host.Status(), info)
 	}

@@ -78,7 +78,7 @@ func (s *Service) status(ctx context.Context, _ None, _ Stream) (status.Status, 
 	if seen.Store.Error != "" {
 		return seen, fmt.Errorf("reading the store %s: %s", s.Store.Location, seen.Store.Error)
 	}
-	seen.Warnings = seen.Diagnose()
+	seen.Diagnose()
 	return seen, nil
 }
 

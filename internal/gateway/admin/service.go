@@ -42,12 +42,14 @@ const cleanUpLimit = 30 * time.Second
 
 // Host is whoever serves the LUNs of a Service's pool.
 type Host interface {
-	// Served returns a LUN that the host has open, or nil.
-	Served(name string) *lun.LUN
+	// Served returns a LUN that the host has open, or nil. It fails for one that the host stands by for.
+	Served(ctx context.Context, name string) (*lun.LUN, error)
+	// ServedAtStart reports whether the host's next start would serve a LUN.
+	ServedAtStart(name string) bool
 	// Serve starts to serve a new LUN, behind the same access rules as the LUN that it came from, if any.
 	Serve(ctx context.Context, name, from string) error
 	// Withdraw stops serving what matches, runs change, and serves again what is then left of it. It fails with
-	// ErrInUse, and runs nothing, if any of it is attached.
+	// ErrInUse, and runs nothing, if any of it is attached. While change runs, the host opens and closes no LUN.
 	Withdraw(ctx context.Context, matches func(Ref) bool, change func() error) error
 	// Configured reports whether the config file names a LUN.
 	Configured(name string) bool
@@ -62,12 +64,13 @@ type Host interface {
 // nobody is the Host of a command that acts on the store by itself.
 type nobody struct{}
 
-func (nobody) Served(string) *lun.LUN                      { return nil }
-func (nobody) Serve(context.Context, string, string) error { return nil }
-func (nobody) Configured(string) bool                      { return false }
-func (nobody) Resized(*lun.LUN)                            {}
-func (nobody) Saw(status.Status)                           {}
-func (nobody) Status() status.Status                       { return status.Status{} }
+func (nobody) Served(context.Context, string) (*lun.LUN, error) { return nil, nil }
+func (nobody) ServedAtStart(string) bool                        { return true }
+func (nobody) Serve(context.Context, string, string) error      { return nil }
+func (nobody) Configured(string) bool                           { return false }
+func (nobody) Resized(*lun.LUN)                                 {}
+func (nobody) Saw(status.Status)                                {}
+func (nobody) Status() status.Status                            { return status.Status{} }
 
 func (nobody) Withdraw(_ context.Context, _ func(Ref) bool, change func() error) error {
 	return change()
@@ -126,17 +129,58 @@ func (s *Service) inTurn(ctx context.Context, name string, work func() error) er
 	}
 }
 
-// withLUN runs work on a LUN: the host's if it is served, else one that is opened for the purpose.
-func (s *Service) withLUN(ctx context.Context, name string, work func(*lun.LUN) error) error {
+// borrowed is a LUN in a command's hands.
+type borrowed struct {
+	*lun.LUN
+	served bool // it is the host's; else it was opened for the command
+}
+
+// borrow needs a host that opens and closes no LUN meanwhile.
+func (s *Service) borrow(ctx context.Context, name string) (borrowed, error) {
+	disk, err := s.Host.Served(ctx, name)
+	if disk != nil || err != nil {
+		return borrowed{disk, true}, err
+	}
+	disk, err = s.Pool.Open(ctx, name, lun.Options{Maintenance: true, StallLimit: cleanUpLimit})
+	return borrowed{LUN: disk}, err
+}
+
+// use runs work, and gives the LUN back.
+func (b borrowed) use(ctx context.Context, work func(borrowed) error) error {
+	if b.served {
+		return work(b)
+	}
+	return errors.Join(work(b), cleanUp(ctx, b.Close))
+}
+
+func nothing(Ref) bool { return false }
+
+// withLUN runs work on a LUN. For one that is not served, it first waits out a start or a reload that may be opening it.
+func (s *Service) withLUN(ctx context.Context, name string, work func(borrowed) error) error {
 	return s.inTurn(ctx, name, func() error {
-		if disk := s.Host.Served(name); disk != nil {
-			return work(disk)
+		served, _ := s.Host.Served(ctx, name)
+		disk := borrowed{served, true}
+		if served == nil {
+			err := s.Host.Withdraw(ctx, nothing, func() (err error) {
+				disk, err = s.borrow(ctx, name)
+				return err
+			})
+			if err != nil {
+				return adviseOnOwner(err)
+			}
 		}
-		disk, err := s.Pool.Open(ctx, name, lun.Options{Maintenance: true, StallLimit: cleanUpLimit})
+		return disk.use(ctx, work)
+	})
+}
+
+// withWithdrawn is withLUN while nothing serves or uses what matches.
+func (s *Service) withWithdrawn(ctx context.Context, name string, matches func(Ref) bool, work func(borrowed) error) error {
+	return s.withdrawn(ctx, name, matches, func() error {
+		disk, err := s.borrow(ctx, name)
 		if err != nil {
-			return adviseOnOwner(err)
+			return err
 		}
-		return errors.Join(work(disk), cleanUp(ctx, disk.Close))
+		return disk.use(ctx, work)
 	})
 }
 

@@ -3,24 +3,20 @@ package admin
 import (
 	"context"
 	"fmt"
-
-	"github.com/hdfslun/hdfslun/lun"
 )
 
 func (s *Service) createSnapshot(ctx context.Context, ref Ref, _ Stream) (Outcome, error) {
 	if isExportSnapshot(ref.Snapshot) {
 		return Outcome{}, fmt.Errorf("names like %s are kept for exports: choose another", ref.Snapshot)
 	}
-	return Outcome{}, s.withLUN(ctx, ref.LUN, func(disk *lun.LUN) error {
+	return Outcome{}, s.withLUN(ctx, ref.LUN, func(disk borrowed) error {
 		_, err := disk.Snapshot(ctx, ref.Snapshot)
 		return err
 	})
 }
 
 func (s *Service) deleteSnapshot(ctx context.Context, ref Ref, _ Stream) (Outcome, error) {
-	return Outcome{}, s.withLUN(ctx, ref.LUN, func(disk *lun.LUN) error {
-		return s.Host.Withdraw(ctx, ref.Is, func() error { return disk.DeleteSnapshot(ctx, ref.Snapshot) })
-	})
+	return Outcome{}, s.withWithdrawn(ctx, ref.LUN, ref.Is, func(disk borrowed) error { return disk.DeleteSnapshot(ctx, ref.Snapshot) })
 }
 
 func (s *Service) rollback(ctx context.Context, ref Ref, _ Stream) (Outcome, error) {

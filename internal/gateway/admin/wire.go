@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/tools/image"
 	"github.com/hdfslun/hdfslun/lun"
 )
@@ -61,6 +62,9 @@ func errorMessage(err error) message {
 	}
 	if _, owned := errors.AsType[*lun.OwnedError](err); owned {
 		failure.Name = "in-use"
+	}
+	if _, misconfigured := errors.AsType[*config.Error](err); misconfigured {
+		failure.Name = "invalid"
 	}
 	return failure
 }

@@ -121,6 +121,23 @@ func Load(path string) (*File, error) {
 	return f, nil
 }
 
+var stateDirLine = regexp.MustCompile(`(?m)^\s*["']?state-dir["']?\s*=.*`)
+
+// StateDirOf returns the state directory that a file sets, or "". It finds it even if other lines are wrong, so that
+// the daemon can be asked to reload such a file, and remembers that it could not.
+func StateDirOf(path string) (string, error) {
+	text, err := readText(path)
+	if err != nil {
+		return "", Position{File: path}.Errorf("cannot read the config file: %w", err)
+	}
+	line, err := parseTOML(path, stateDirLine.FindString(text))
+	if dir, ok := line.values["state-dir"].(string); ok && err == nil {
+		return dir, nil
+	}
+	_, err = Load(path)
+	return "", err
+}
+
 // PolicyFor returns the policy of a target that the file does not list.
 func (f *File) PolicyFor(targetName string) Policy {
 	p := f.Defaults

@@ -19,12 +19,17 @@ type Config struct {
 	Store    backend.Options
 	StateDir string
 	File     *config.File // nil for none
+	// LoadFile reads File again, at a reload.
+	LoadFile func(path string) (*config.File, error)
 
 	LUNs      []config.LUN // each gets a target of its own; with none here or in File, all in the store do
 	Spec      lun.Spec     // for new LUNs; a chunk or sector size that is set must also be that of the old ones
 	Options   lun.Options
 	CacheSize int64
 	Create    bool // make LUNs anew that should have been there
+	MustExist bool // without Create, make none at all
+	// OnCreate, if set, is told of each LUN that the daemon makes by itself after its start.
+	OnCreate func(name string)
 
 	Listen   []string
 	Insecure bool

@@ -26,10 +26,11 @@ import (
 )
 
 const (
-	lockPatience = 2 * time.Second  // for a daemon that was just killed to be gone
-	drainLimit   = 5 * time.Second  // for commands in flight, and again for the unmount
-	closeLimit   = 20 * time.Second // for the last flush
-	parallelLUNs = 16               // opened or closed at once
+	lockPatience    = 2 * time.Second  // for a daemon that was just killed to be gone
+	commandPatience = time.Minute      // for a command that found no daemon, and works from the state directory
+	drainLimit      = 5 * time.Second  // for commands in flight, and again for the unmount
+	closeLimit      = 20 * time.Second // for the last flush
+	parallelLUNs    = 16               // opened or closed at once
 
 	// StopLimit is the longest that Stop takes.
 	StopLimit = 2*drainLimit + closeLimit + 5*time.Second
@@ -45,10 +46,13 @@ type Daemon struct {
 	started time.Time
 
 	// life ends when the daemon begins to stop, or has reason to.
-	life       context.Context
-	end        context.CancelCauseFunc
-	background sync.WaitGroup
-	closers    []func() error // run in reverse once the LUNs are closed
+	life context.Context
+	end  context.CancelCauseFunc
+	// serving ends before that, when a stop hands the targets over, and with it all planning in the background.
+	serving     context.Context
+	stopServing context.CancelFunc
+	background  sync.WaitGroup
+	closers     []func() error // run in reverse once the LUNs are closed
 
 	control     net.Listener
 	portals     []net.Listener
@@ -76,8 +80,22 @@ type Daemon struct {
 	maps   map[*lun.LUN][]float64
 	ready  bool
 
+	failures    map[string]failure // by target name
+	refusedFile error              // why the last reload changed nothing
+
 	nameNodeChanges func() int64  // nil until the store is open
 	stale           chan struct{} // asks for a new survey
+}
+
+func newDaemon(c Config) *Daemon {
+	return &Daemon{
+		config: c, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)), started: time.Now(),
+		memory:   statedir.MemoryOf(c.StateDir, c.Store.Location),
+		changing: semaphore.NewWeighted(1), existed: map[string]bool{}, mounted: map[string]mountedFile{},
+		file: cmp.Or(c.File, &config.File{}), added: map[string]string{}, groups: map[string]*group{},
+		failures: map[string]failure{}, stale: make(chan struct{}, 1),
+		survey: status.New(version.Get().Version, c.Store.Location, string(backend.KindOf(c.Store.Location))),
+	}
 }
 
 // Start returns once the gateway serves. ctx bounds only the start.
@@ -85,15 +103,10 @@ func Start(ctx context.Context, c Config) (*Daemon, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	d := &Daemon{
-		config: c, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)), started: time.Now(),
-		memory:   statedir.MemoryOf(c.StateDir, c.Store.Location),
-		changing: semaphore.NewWeighted(1), existed: map[string]bool{}, mounted: map[string]mountedFile{},
-		file: cmp.Or(c.File, &config.File{}), added: map[string]string{}, groups: map[string]*group{}, stale: make(chan struct{}, 1),
-		survey: status.New(version.Get().Version, c.Store.Location, string(backend.KindOf(c.Store.Location))),
-	}
+	d := newDaemon(c)
 	d.life, d.end = context.WithCancelCause(context.Background())
-	d.server = target.NewServer(target.Options{Logger: d.log})
+	d.serving, d.stopServing = context.WithCancel(d.life)
+	d.server = target.NewServer(target.Options{Logger: d.log, MaxConnections: descriptors(4, 1024), MaxLogins: descriptors(16, 256)})
 	d.coordinator = solo{d}
 
 	_ = d.changing.Acquire(context.Background(), 1) // nobody else can have it yet
@@ -128,11 +141,8 @@ func (d *Daemon) start(ctx context.Context) error {
 		return err
 	}
 	d.background.Go(func() { d.routes().Serve(d.life, d.control) })
-	if err := d.raise(ctx, wanted, true); err != nil {
+	if err := d.raiseFirst(ctx, wanted); err != nil {
 		return err
-	}
-	if len(d.allGroups()) == 0 {
-		return fmt.Errorf("no LUN could be opened: %w", lun.ErrDamaged)
 	}
 	for _, portal := range d.portals {
 		go func() {
@@ -141,6 +151,7 @@ func (d *Daemon) start(ctx context.Context) error {
 			}
 		}()
 	}
+	d.background.Go(d.keepRetrying)
 	if d.http != nil {
 		d.background.Go(d.keepSurveying)
 	}
@@ -152,10 +163,15 @@ func (d *Daemon) start(ctx context.Context) error {
 
 func (d *Daemon) lockState(ctx context.Context) error {
 	dir, err := statedir.Lock(ctx, d.config.StateDir, lockPatience)
-	if errors.Is(err, statedir.ErrLocked) {
+	for errors.Is(err, statedir.ErrLocked) {
 		if pid := statedir.DaemonPID(d.config.StateDir); pid != 0 {
 			return fmt.Errorf("a daemon is running already, as process %d: %w", pid, err)
 		}
+		if time.Since(d.started) > commandPatience {
+			return err
+		}
+		d.log.Warn("waiting for a command, or a daemon that is stopping, to leave the state directory")
+		dir, err = statedir.Lock(ctx, d.config.StateDir, lockPatience)
 	}
 	if err != nil {
 		return err
@@ -168,14 +184,10 @@ func (d *Daemon) lockState(ctx context.Context) error {
 }
 
 func (d *Daemon) openStore(ctx context.Context) (err error) {
-	options, known := d.config.Store, d.known()
-	options.Logger, options.Create = d.log, d.config.Create || len(known) == 0 && !mustExist(d.file, d.config.LUNs)
-	d.store, err = backend.Open(ctx, options)
-	if errors.Is(err, backend.ErrMissing) && len(known) > 0 {
-		return d.vanished(known...)
-	}
-	if errors.Is(err, backend.ErrMissing) && !options.Create {
-		return fmt.Errorf("%w: bring its LUNs in with `hdfslun lun import`, or add --create for blank ones", err)
+	options := d.config.Store
+	options.Logger, options.Create = d.log, d.refuseNewStore(backend.ErrMissing) == nil
+	if d.store, err = backend.Open(ctx, options); errors.Is(err, backend.ErrMissing) {
+		return cmp.Or(d.refuseNewStore(err), err)
 	}
 	if err != nil {
 		return err
@@ -210,6 +222,7 @@ func (d *Daemon) mountFiles(ctx context.Context) error {
 func (d *Daemon) routes() admin.Mux {
 	mux := d.service.Routes()
 	Handover.Handle(mux, d.handover)
+	Reload.Handle(mux, func(ctx context.Context, _ admin.None, _ admin.Stream) (admin.Outcome, error) { return d.Reread(ctx) })
 	return mux
 }
 
@@ -233,6 +246,7 @@ func (d *Daemon) Stop() error {
 }
 
 func (d *Daemon) stop() error {
+	d.stopServing()
 	yieldErr := within(closeLimit, d.coordinator.yield)
 	d.end(nil)
 	if err := within(drainLimit, d.server.Shutdown); err != nil {

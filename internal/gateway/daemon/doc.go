@@ -6,7 +6,7 @@
 // move between gateways together. A coordinator decides when a group is active, with its LUNs open, and when it is
 // not; with a single gateway it always is, until it is fenced. Whenever a group changes, publish tells the target
 // server and the mount of the whole new state. Start, SIGHUP and the commands that make or remove a LUN all come down
-// to these steps.
+// to these steps. A LUN that does not open stops no other: it is noted as a failure, and tried again.
 //
 // Start does all that can fail for a plain reason (flags, lock, ports, store, plan) before it changes the store.
 // Initiators that connect meanwhile wait in the listeners' backlog, and Stop closes the listeners before it withdraws

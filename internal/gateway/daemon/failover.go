@@ -23,9 +23,6 @@ type elected struct {
 	solo
 	gateway *failover.Gateway
 
-	watching     context.Context // ends when the gateway stops following changes to the store's LUNs
-	stopWatching context.CancelFunc
-
 	mu    sync.Mutex
 	sites map[*group]*site
 	held  *[]*site // not nil between hold and its release: the sites that were stopped meanwhile
@@ -49,7 +46,6 @@ func (d *Daemon) chooseCoordinator(context.Context) (err error) {
 		return nil
 	})
 	c := &elected{solo: solo{d}, gateway: gateway, sites: map[*group]*site{}}
-	c.watching, c.stopWatching = context.WithCancel(d.life)
 	d.background.Go(c.watchStore)
 	d.coordinator = c
 	d.log.Info("taking part in elections", "zookeeper", f.ZooKeeper, "address", d.address)
@@ -67,6 +63,8 @@ func (c *elected) allSites() []*site {
 	defer c.mu.Unlock()
 	return slices.SortedFunc(maps.Values(c.sites), func(a, b *site) int { return cmp.Compare(a.g.name, b.g.name) })
 }
+
+func (c *elected) elects(g *group) bool { return c.siteOf(g) != nil }
 
 func isOwnable(l config.LUN) bool { return l.Snapshot == "" }
 
@@ -151,7 +149,6 @@ func (c *elected) hold() (release func()) {
 
 // yield comes while the portals still listen: to the other gateways, one that refuses means a dead process.
 func (c *elected) yield(ctx context.Context) error {
-	c.stopWatching()
 	if err := c.d.changing.Acquire(ctx, 1); err != nil {
 		return nil // the rest of the stop meets the same obstacle, and reports it
 	}

@@ -67,7 +67,7 @@ func (s *site) LUNs() (ids []string) {
 }
 
 func (s *site) Open(ctx context.Context) (failover.Service, error) {
-	opened, err := s.d.open(ctx, s.d.view(s.g).want.LUNs)
+	opened, err := s.d.openAll(ctx, s.d.view(s.g).want.LUNs)
 	if owned, ok := errors.AsType[*lun.OwnedError](err); ok {
 		return nil, fmt.Errorf("%w: %w", failover.ErrOwned, owned)
 	} else if errors.Is(err, lun.ErrFenced) { // another gateway opened it at the same moment

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -16,20 +17,20 @@ func (c *elected) watchStore() {
 	var planned string
 	for {
 		select {
-		case <-c.watching.Done():
+		case <-c.d.serving.Done():
 			return
 		case <-time.After(watchInterval):
 		}
 		if !c.d.isReady() {
 			continue
 		}
-		infos, err := c.d.pool.List(c.watching)
+		infos, err := c.d.pool.List(c.d.serving)
 		if err != nil || inventory(infos) == planned {
 			continue // the survey reports a store that does not answer
 		}
-		if err := c.d.Reload(c.watching, nil); err == nil {
+		if err := c.d.followStore(c.d.serving); err == nil || errors.As(err, new(appliedInPart)) {
 			planned = inventory(infos)
-		} else if c.watching.Err() == nil {
+		} else if c.d.serving.Err() == nil {
 			c.d.log.Warn("could not follow a change of the store's LUNs", "error", err)
 		}
 	}

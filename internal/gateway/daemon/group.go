@@ -58,7 +58,16 @@ func (d *Daemon) optionsOf(l config.LUN) lun.Options {
 	return options
 }
 
-// open opens all of luns or none.
+// openAll opens all of luns or none.
+func (d *Daemon) openAll(ctx context.Context, luns []config.LUN) (disks, error) {
+	opened, err := d.open(ctx, luns)
+	if err != nil {
+		return nil, errors.Join(err, within(closeLimit, opened.close))
+	}
+	return opened, nil
+}
+
+// open opens as many of luns as it can.
 func (d *Daemon) open(ctx context.Context, luns []config.LUN) (disks, error) {
 	opened := disks{}
 	err := inParallel(luns, func(l config.LUN) error {
@@ -70,10 +79,7 @@ func (d *Daemon) open(ctx context.Context, luns []config.LUN) (disks, error) {
 		}
 		return err
 	})
-	if err != nil {
-		return nil, errors.Join(err, within(closeLimit, opened.close))
-	}
-	return opened, nil
+	return opened, err
 }
 
 func (d *Daemon) openOne(ctx context.Context, l config.LUN) (*lun.LUN, error) {
@@ -123,6 +129,7 @@ func (d *Daemon) attach(ctx context.Context, g *group, opened disks) error {
 	d.mu.Unlock()
 
 	for ref, disk := range opened {
+		go d.watchBlank(disk)
 		go func() {
 			if <-disk.Done(); !errors.Is(disk.Err(), lun.ErrClosed) && d.view(g).disks[ref] == disk {
 				d.coordinator.lost(g, ref, disk)

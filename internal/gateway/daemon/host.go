@@ -21,16 +21,34 @@ type host struct{ *Daemon }
 
 var _ admin.Host = host{}
 
-func (h host) Served(name string) *lun.LUN {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for _, g := range h.groups {
-		if disk := g.disks[admin.Ref{LUN: name}]; disk != nil {
-			return disk
+func (h host) Served(ctx context.Context, name string) (*lun.LUN, error) {
+	ref := admin.Ref{LUN: name}
+	for _, g := range h.allGroups() {
+		now := h.view(g)
+		if disk := now.disks[ref]; disk != nil {
+			return disk, nil
+		}
+		if has(now.want, ref) && h.coordinator.elects(g) {
+			return nil, h.servedElsewhere(ctx, name)
 		}
 	}
-	return nil
+	return nil, nil
 }
+
+func (h host) servedElsewhere(ctx context.Context, name string) error {
+	info, err := h.pool.Info(ctx, name)
+	if err != nil {
+		return err
+	}
+	if info.Owner != nil {
+		if err := (&lun.OwnedError{Name: name, Owner: *info.Owner}); ownedElsewhere(err) {
+			return err
+		}
+	}
+	return fmt.Errorf("LUN %s is %w: it is passing between gateways. Try again in a moment", name, admin.ErrInUse)
+}
+
+func (h host) ServedAtStart(name string) bool { return h.servedAtStart(h.currentFile(), name) }
 
 func (h host) Configured(name string) bool { return h.currentFile().Names(name) }
 
@@ -53,9 +71,10 @@ func (h host) Serve(ctx context.Context, name, from string) error {
 	}
 	h.mu.Unlock()
 
-	err := h.serveAgain(ctx, func(t config.Target) bool { return has(t, admin.Ref{LUN: name}) })
-	if err != nil {
-		h.mu.Lock()
+	ref := admin.Ref{LUN: name}
+	err := h.serveAgain(ctx, func(t config.Target) bool { return has(t, ref) })
+	if err != nil && !slices.ContainsFunc(h.allFailures(), func(f failure) bool { return has(f.want, ref) }) {
+		h.mu.Lock() // no later try could succeed, and it must not spoil the plan of a reload
 		defer h.mu.Unlock()
 		delete(h.added, name)
 	}
@@ -75,7 +94,7 @@ func (h host) serveAgain(ctx context.Context, matters func(config.Target) bool) 
 	if err != nil {
 		return err
 	}
-	return h.raise(ctx, wanted, false)
+	return h.raise(ctx, wanted, matters)
 }
 
 func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change func() error) error {
@@ -93,6 +112,11 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 	if err != nil {
 		return err
 	}
+	for _, f := range h.allFailures() {
+		if len(only(f.want, matches).LUNs) > 0 {
+			touched = append(touched, f.want.Name)
+		}
+	}
 	if len(touched) == 0 {
 		return change()
 	}
@@ -106,8 +130,9 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 	if err == nil {
 		err = change()
 	}
-	if serveErr := h.serveAgain(h.life, func(t config.Target) bool { return slices.Contains(touched, t.Name) }); serveErr != nil {
-		h.log.Error("a withdrawn LUN could not be served again: send SIGHUP to try once more", "error", serveErr)
+	again := func(t config.Target) bool { return slices.Contains(touched, t.Name) }
+	if serveErr := h.serveAgain(h.life, again); serveErr != nil {
+		h.log.Error("a withdrawn LUN could not be served again", "error", serveErr)
 		if err == nil {
 			err = fmt.Errorf("it was done, but the LUN is not served again: %w", serveErr)
 		}

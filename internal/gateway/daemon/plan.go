@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -42,14 +41,6 @@ func targetOf(targets []config.Target, ref admin.Ref) *config.Target {
 	return nil
 }
 
-// mustExist reports whether something is asked for that a new store could not have.
-func mustExist(file *config.File, luns []config.LUN) bool {
-	for _, t := range file.Targets {
-		luns = slices.Concat(luns, t.LUNs)
-	}
-	return slices.ContainsFunc(luns, func(l config.LUN) bool { return l.MustExist || l.Snapshot != "" })
-}
-
 func (c Config) specOf(l config.LUN) lun.Spec {
 	return admin.WithDefaults(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}, c.Spec)
 }
@@ -67,7 +58,7 @@ func (d *Daemon) named(file *config.File) []config.Target {
 
 // plan returns the targets that the daemon should have. It changes nothing in the store. The caller holds changing.
 func (d *Daemon) plan(ctx context.Context, file *config.File) ([]config.Target, error) {
-	wanted, err := d.planSome(ctx, file, func(config.Target) bool { return true })
+	wanted, err := d.planSome(ctx, file, everyTarget)
 	if err != nil {
 		return nil, err
 	}
@@ -75,11 +66,16 @@ func (d *Daemon) plan(ctx context.Context, file *config.File) ([]config.Target, 
 }
 
 // planSome is plan for the targets that matter, without the check of their policies.
-func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(config.Target) bool) (planned []config.Target, err error) {
+func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(config.Target) bool) ([]config.Target, error) {
 	infos, err := d.pool.List(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("listing the LUNs of %s: %w", d.store.Location, err)
 	}
+	return d.planFor(infos, file, matters)
+}
+
+// planFor is planSome for a store that has the LUNs of infos.
+func (d *Daemon) planFor(infos []lun.Info, file *config.File, matters func(config.Target) bool) (planned []config.Target, err error) {
 	stored := map[string]lun.Info{}
 	for _, info := range infos {
 		stored[info.Name], d.existed[info.Name] = info, true
@@ -88,6 +84,7 @@ func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(c
 	if err != nil {
 		return nil, err
 	}
+	var deleted error
 	for _, want := range wanted {
 		if !matters(want) {
 			continue
@@ -95,7 +92,9 @@ func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(c
 		luns := want.LUNs
 		want.LUNs = nil
 		for _, l := range luns {
-			if keep, err := d.checkLUN(l, stored); err != nil {
+			if err := d.checkNotDeleted(l, file); err != nil {
+				deleted = err
+			} else if keep, err := d.checkLUN(l, stored); err != nil {
 				return nil, err
 			} else if keep {
 				want.LUNs = append(want.LUNs, l)
@@ -104,6 +103,9 @@ func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(c
 		if len(want.LUNs) > 0 {
 			planned = append(planned, want)
 		}
+	}
+	if len(planned) == 0 && !d.isReady() {
+		return nil, deleted
 	}
 	return planned, nil
 }
@@ -123,6 +125,8 @@ func (d *Daemon) wishes(file *config.File, stored map[string]lun.Info) ([]config
 		switch {
 		case len(stored) == 0 && len(lost) > 0 && !d.config.Create:
 			return nil, d.vanished(lost...)
+		case len(stored) == 0 && d.config.MustExist && !d.config.Create:
+			return nil, fmt.Errorf("the store %s has no LUN, and must-exist forbids making one: is --store right?", d.config.Store.Location)
 		case len(stored) == 0:
 			others = []string{firstLUN}
 		case len(lost) > 0:
@@ -152,6 +156,15 @@ func policyOf(file *config.File, targetName string) config.Policy {
 	return file.PolicyFor(targetName)
 }
 
+// checkNotDeleted keeps a config file that was not edited from bringing a LUN back blank. A size says that it is meant.
+func (d *Daemon) checkNotDeleted(l config.LUN, file *config.File) error {
+	if d.existed[l.Name] || d.config.Create || l.Size != 0 || !file.Names(l.Name) || !d.memory.Deleted.Has(l.Name) {
+		return nil
+	}
+	return lack(l.At, fmt.Errorf("LUN %s was deleted or renamed, and the config file still names it: remove it there, "+
+		"or make a blank one with `hdfslun lun create %[1]s` or --create", l.Name))
+}
+
 // checkLUN says whether l can be served, or made and then served. One that was deleted under this daemon is left out.
 func (d *Daemon) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, err error) {
 	info, exists := stored[l.Name]
@@ -166,14 +179,14 @@ func (d *Daemon) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, 
 	case d.existed[ref.String()]:
 		return false, nil
 	case l.Snapshot != "":
-		return false, lack(l.At, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", d.store.Location, ref, l.Name))
+		return false, lack(l.At, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", d.config.Store.Location, ref, l.Name))
 	case d.config.Create:
 	case slices.Contains(d.known(), l.Name):
 		return false, lack(l.At, d.vanished(l.Name))
-	case l.MustExist:
+	case l.MustExist || d.config.MustExist:
 		return false, lack(l.At, fmt.Errorf(
-			"the store %s has no LUN %s: bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
-			d.store.Location, l.Name))
+			"the store %s has no LUN %s: is --store right? If so, bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
+			d.config.Store.Location, l.Name))
 	}
 	if err := lun.CheckSpec(d.config.specOf(l)); err != nil {
 		return false, mistake(l.At, fmt.Errorf("LUN %s: %w", l.Name, err))
@@ -250,32 +263,4 @@ func (d *Daemon) known() []string {
 func (d *Daemon) vanished(names ...string) error {
 	return fmt.Errorf("the store %s once had LUN %s, and no longer does: is it mounted, and is --store right? To start with a blank disk, add --create",
 		d.config.Store.Location, strings.Join(names, ", "))
-}
-
-// isNew reports whether a planned LUN has yet to be made. The caller holds changing.
-func (d *Daemon) isNew(l config.LUN) bool { return !d.existed[l.Name] }
-
-// createMissing makes the LUNs of a planned target that the store lacks. The caller holds changing.
-func (d *Daemon) createMissing(ctx context.Context, want config.Target) error {
-	for _, l := range want.LUNs {
-		if !d.isNew(l) {
-			continue
-		}
-		info, err := d.pool.Create(ctx, l.Name, d.config.specOf(l))
-		if err != nil && !errors.Is(err, lun.ErrExists) { // another gateway may start at the same moment
-			return err
-		}
-		d.existed[l.Name] = true
-		if err != nil {
-			continue
-		}
-		d.log.Info("created a LUN", "lun", l.Name, "size", units.Format(info.Size))
-		if l.Size == 0 {
-			continue
-		}
-		if thin := admin.CheckRoom(ctx, d.pool, info, 0); thin != nil {
-			d.log.Warn("the LUN is larger than the store's free space", "lun", l.Name, "detail", thin)
-		}
-	}
-	return nil
 }

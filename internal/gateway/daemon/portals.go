@@ -23,7 +23,7 @@ func (d *Daemon) bind(ctx context.Context) (err error) {
 		d.portals = append(d.portals, portal)
 	}
 	if d.config.HTTP != "" {
-		if d.http, err = web.Listen(d.config.HTTP, d, d.log); err != nil {
+		if d.http, err = web.Listen(d.config.HTTP, d, d.log, descriptors(16, 64)); err != nil {
 			return listenError("--http", d.config.HTTP, err)
 		}
 		d.closers = append(d.closers, d.http.Close)
@@ -32,6 +32,16 @@ func (d *Daemon) bind(ctx context.Context) (err error) {
 		return fusefs.Prepare(d.config.Mount)
 	}
 	return nil
+}
+
+// descriptors returns one part in so many of the files that this process may have open, up to most. What listeners
+// hand out to anyone who connects must leave the store enough.
+func descriptors(parts uint64, most int) int {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return most
+	}
+	return int(min(max(limit.Cur/parts, 4), uint64(most)))
 }
 
 // network keeps 0.0.0.0 to IPv4 and [::] to IPv6, so that both can be given. Go would take either for all addresses.

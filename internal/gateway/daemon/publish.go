@@ -61,6 +61,18 @@ func (d *Daemon) served() (target.Config, map[string]mountedFile) {
 		}
 		targets.Targets = append(targets.Targets, t)
 	}
+	for name, f := range d.failures {
+		if d.groups[name] == nil { // its initiators are told to try again, not that it is gone
+			t := describeTarget(f.want)
+			t.Standby = true
+			targets.Targets = append(targets.Targets, t)
+		}
+	}
+	for _, want := range d.file.Targets {
+		if _, failed := d.failures[want.Name]; len(want.LUNs) == 0 && d.groups[want.Name] == nil && !failed {
+			targets.Targets = append(targets.Targets, describeTarget(want))
+		}
+	}
 	return targets, files
 }
 

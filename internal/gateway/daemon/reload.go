@@ -8,19 +8,20 @@ import (
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
-	"github.com/hdfslun/hdfslun/lun"
 )
 
-// Reload makes the daemon serve what file and the store now call for, and drops no session that is still allowed.
-// A nil file keeps the old one. If the plan is at fault nothing changes; a LUN that does not open stops no other.
-func (d *Daemon) Reload(ctx context.Context, file *config.File) error {
+// followStore plans anew with the file that is in force.
+func (d *Daemon) followStore(ctx context.Context) error {
 	if err := d.changing.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer d.changing.Release(1)
-	if file == nil {
-		file = d.currentFile()
-	}
+	return d.replan(ctx, d.currentFile())
+}
+
+// replan makes the daemon serve what file and the store now call for, and drops no session that is still allowed.
+// If the plan is at fault nothing changes; a LUN that does not open stops no other. The caller holds changing.
+func (d *Daemon) replan(ctx context.Context, file *config.File) error {
 	wanted, err := d.plan(ctx, file)
 	if err != nil {
 		return err
@@ -33,7 +34,10 @@ func (d *Daemon) Reload(ctx context.Context, file *config.File) error {
 	err = d.lower(ctx, func(g *group, ref admin.Ref) bool {
 		return !slices.ContainsFunc(wanted, func(t config.Target) bool { return t.Name == g.name && has(t, ref) })
 	})
-	return errors.Join(err, d.raise(ctx, wanted, false), d.publish(ctx))
+	if err = errors.Join(err, d.raise(ctx, wanted, everyTarget)); err != nil {
+		return appliedInPart{err}
+	}
+	return nil
 }
 
 // lower takes the LUNs that match out of their groups, and removes a group that is left with none.
@@ -52,10 +56,27 @@ func (d *Daemon) lower(ctx context.Context, matches func(*group, admin.Ref) bool
 	})
 }
 
-// raise starts or updates a group for each of wanted. The targets whose LUNs exist come first, so that a start that
-// is refused has made nothing.
-func (d *Daemon) raise(ctx context.Context, wanted []config.Target, starting bool) error {
-	var whole, incomplete []config.Target
+func everyTarget(config.Target) bool { return true }
+
+// raiseFirst is raise for the start, which fails if another gateway has one of the LUNs, or if none can be served.
+func (d *Daemon) raiseFirst(ctx context.Context, wanted []config.Target) error {
+	err := d.raise(ctx, wanted, everyTarget)
+	if err != nil && (ctx.Err() != nil || d.anyOwnedElsewhere() || len(d.allGroups()) == 0) {
+		return err
+	}
+	if err != nil {
+		d.log.Error("some LUNs are not served, and will be tried again", "error", err)
+	}
+	return nil
+}
+
+// raise starts or updates a group for each of wanted, which is the plan for the targets that matter. Those whose LUNs
+// exist come first, so that a start that is refused has made nothing.
+func (d *Daemon) raise(ctx context.Context, wanted []config.Target, matters func(config.Target) bool) error {
+	d.dropFailures(func(f failure) bool {
+		return matters(f.want) && !slices.ContainsFunc(wanted, func(t config.Target) bool { return t.Name == f.want.Name })
+	})
+	var whole, incomplete, made []config.Target
 	for _, want := range wanted {
 		if slices.ContainsFunc(want.LUNs, d.isNew) {
 			incomplete = append(incomplete, want)
@@ -65,25 +86,25 @@ func (d *Daemon) raise(ctx context.Context, wanted []config.Target, starting boo
 	}
 	raiseOne := func(want config.Target) error {
 		err := d.raiseOne(ctx, want)
-		if starting && len(wanted) > 1 && errors.Is(err, lun.ErrDamaged) {
-			d.log.Error("a damaged LUN is not served: run `hdfslun check`", "target", want.Name, "error", err)
-			return nil
-		}
+		d.noteOutcome(want, err)
 		return err
 	}
 	err := inParallel(whole, raiseOne)
-	var made []config.Target
+	if !d.isReady() && d.anyOwnedElsewhere() {
+		return err
+	}
 	for _, want := range incomplete {
-		if err != nil && starting {
-			return err
-		}
-		if createErr := d.createMissing(ctx, want); createErr != nil {
-			err = errors.Join(err, createErr)
-		} else {
+		if createErr := d.createMissing(ctx, want); createErr == nil {
 			made = append(made, want)
+		} else {
+			if rest := only(want, func(ref admin.Ref) bool { return d.existed[ref.LUN] }); len(rest.LUNs) > 0 {
+				createErr = errors.Join(createErr, d.raiseOne(ctx, rest))
+			}
+			d.noteOutcome(want, createErr)
+			err = errors.Join(err, createErr)
 		}
 	}
-	return errors.Join(err, inParallel(made, raiseOne))
+	return errors.Join(err, inParallel(made, raiseOne), d.publish(ctx))
 }
 
 func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
@@ -109,10 +130,11 @@ func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
 	if !isNew {
 		return d.coordinator.update(ctx, g, old)
 	}
-	if err := d.coordinator.start(ctx, g); err != nil {
+	err := d.coordinator.start(ctx, g)
+	if err != nil && len(d.view(g).disks) == 0 {
 		return errors.Join(err, within(closeLimit, func(ctx context.Context) error { return d.remove(ctx, g) }))
 	}
-	return nil
+	return err
 }
 
 // remove ends a group, and with it the target.

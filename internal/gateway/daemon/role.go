@@ -14,12 +14,14 @@ import (
 // coordinator decides when this gateway serves a group. The daemon calls start, update and stop while it holds
 // changing, and never two of them at once for one group. It publishes a new policy itself.
 type coordinator interface {
-	// start takes on a new group, whose LUNs exist. After an error, stop is called.
+	// start takes on a new group, whose LUNs exist. After an error, stop is called unless some are served.
 	start(ctx context.Context, g *group) error
 	// update follows a change of g.want from old, which differs in its policy or its LUNs. Sessions should go on.
 	update(ctx context.Context, g *group, old config.Target) error
 	// stop lets go of the group and closes its LUNs.
 	stop(ctx context.Context, g *group) error
+	// elects reports whether other gateways may serve the group's LUNs, so that no command must open them here.
+	elects(g *group) bool
 	// hold keeps other gateways from taking the groups that are stopped, until release. The caller holds changing.
 	hold() (release func())
 	// yield gives to other gateways what they can take, as the first step of a stop.
@@ -50,14 +52,15 @@ func (s solo) update(ctx context.Context, g *group, old config.Target) error {
 		return closeErr
 	}
 	opened, err := s.d.open(ctx, added)
-	if err == nil {
-		err = s.d.attach(ctx, g, opened)
+	// What is not served must not stand in the way of a publish, and counts as added at the next try.
+	s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) || opened[ref] != nil }))
+	if len(opened) == 0 {
+		return errors.Join(closeErr, err)
 	}
-	if err != nil {
-		// What cannot be served must not stand in the way of the next publish, and the next reload tries it again.
+	if attachErr := s.d.attach(ctx, g, opened); attachErr != nil {
 		s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) }))
 		failed := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(old, ref) }, s.idleState(g))
-		err = errors.Join(err, within(closeLimit, failed.close))
+		err = errors.Join(err, attachErr, within(closeLimit, failed.close))
 	}
 	return errors.Join(closeErr, err)
 }
@@ -83,6 +86,8 @@ func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
 		s.d.end(ErrFenced)
 	}
 }
+
+func (solo) elects(*group) bool { return false }
 
 func (solo) hold() func() { return func() {} }
 

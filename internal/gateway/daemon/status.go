@@ -65,6 +65,7 @@ func (d *Daemon) Status() status.Status {
 
 	now.Running, now.PID, now.Started, now.StateDir, now.Mount = true, os.Getpid(), d.started, d.config.StateDir, d.config.Mount
 	now.Host, _ = os.Hostname()
+	now.Time = time.Now()
 	if countChanges != nil {
 		now.Store.NameNodeChanges = countChanges()
 	}
@@ -87,6 +88,7 @@ func (d *Daemon) Status() status.Status {
 		warnings = append(warnings, d.coordinator.describe(g, &target, own)...)
 		now.Targets = append(now.Targets, target)
 		for _, l := range own {
+			l.Blank = isUnwritten(l.Stats) && d.memory.Blank.Has(l.ID)
 			luns[l.Name] = l
 		}
 		if d.exposedAt(seen.want.Policy) != nil {
@@ -95,7 +97,9 @@ func (d *Daemon) Status() status.Status {
 	}
 	now.LUNs = slices.AppendSeq([]status.LUN{}, maps.Values(luns))
 	slices.SortFunc(now.LUNs, func(a, b status.LUN) int { return cmp.Compare(a.Name, b.Name) })
-	now.Warnings = append(now.Diagnose(), warnings...)
+	now.Diagnose()
+	d.warnOfPlan(&now)
+	now.Warnings = append(now.Warnings, warnings...)
 	return now
 }
 

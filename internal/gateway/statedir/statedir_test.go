@@ -77,7 +77,7 @@ func TestGarbageIsIgnoredAndReplaced(t *testing.T) {
 	} {
 		t.Run(kind, func(t *testing.T) {
 			path := t.TempDir()
-			for _, name := range []string{socketName, knownName, lastStoreName} {
+			for _, name := range []string{socketName, "known-luns", lastStoreName} {
 				must(t, put(filepath.Join(path, name)))
 			}
 			memory := MemoryOf(path, "/store")

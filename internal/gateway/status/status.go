@@ -15,6 +15,7 @@ type Status struct {
 	Host    string    `json:"host,omitempty"`
 	PID     int       `json:"pid,omitempty"`
 	Started time.Time `json:"started,omitzero"`
+	Time    time.Time `json:"time,omitzero"` // of this report, by the daemon's clock
 
 	StateDir string    `json:"state_dir,omitempty"`
 	Mount    string    `json:"mount,omitempty"`
@@ -24,6 +25,7 @@ type Status struct {
 	Targets  []Target  `json:"targets"`
 	Sessions []Session `json:"sessions"`
 	Warnings []string  `json:"warnings"` // in plain words, each with what to do
+	Critical []string  `json:"critical"` // those of Warnings that tell of data out of reach, and are no mere advice
 }
 
 // Store is the place that keeps the LUNs.
@@ -72,6 +74,7 @@ type LUN struct {
 	Owner       *Owner     `json:"owner,omitempty"`  // it may be dead
 	Snapshots   []Snapshot `json:"snapshots"`
 
+	Blank      bool      `json:"blank,omitempty"` // serve made it by itself, and it was never written
 	ReadOnly   bool      `json:"read_only"`
 	WriteCache bool      `json:"write_cache"`
 	Stats      *Stats    `json:"stats,omitempty"`     // of an active LUN

@@ -1,8 +1,11 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/base/units"
@@ -10,6 +13,7 @@ import (
 
 const (
 	lowSpaceShare = 10 // warn when less than one part in this many is free
+	thinShare     = 4  // likewise, if the LUNs could take more than twice of what is free
 	longStall     = 5  // seconds
 	longLag       = 10 // seconds
 )
@@ -18,59 +22,115 @@ const (
 func New(version, location, kind string) Status {
 	return Status{
 		Version: version, Store: Store{Location: location, Kind: kind},
-		LUNs: []LUN{}, Portals: []string{}, Targets: []Target{}, Sessions: []Session{}, Warnings: []string{},
+		LUNs: []LUN{}, Portals: []string{}, Targets: []Target{}, Sessions: []Session{}, Warnings: []string{}, Critical: []string{},
 	}
 }
 
-// Diagnose says in plain words what in s needs an operator's attention.
-func (s Status) Diagnose() []string {
-	warnings := []string{}
-	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
+// Warn adds a warning.
+func (s *Status) Warn(format string, args ...any) {
+	s.Warnings = append(s.Warnings, fmt.Sprintf(format, args...))
+}
 
-	if s.Store.Error != "" {
-		warn("The store does not answer (%s). I/O waits, and resumes by itself; `hdfslun doctor` looks for the cause.", s.Store.Error)
-	} else if s.Store.Free < s.Store.Total/lowSpaceShare {
-		warn("The store has only %s free of %s. Raise its quota, delete snapshots, or run fstrim on the initiators.",
-			units.Format(s.Store.Free), units.Format(s.Store.Total))
-	}
-	for _, member := range s.Store.Members {
-		if !member.Healthy {
-			warn("The array's member %s is out (%s). Bring it back or replace it, then run `hdfslun check --repair`.", member.Path, member.Problem)
-		}
-	}
-	for _, lun := range s.LUNs {
-		lun.diagnose(warn)
+// Alarm adds a warning that is critical.
+func (s *Status) Alarm(format string, args ...any) {
+	s.Warn(format, args...)
+	s.Critical = append(s.Critical, s.Warnings[len(s.Warnings)-1])
+}
+
+// StoreUp reports whether the store answers, and keeps no LUN waiting. In safe mode it does only the first.
+func (s *Status) StoreUp() bool {
+	return s.Store.Error == "" && !slices.ContainsFunc(s.LUNs, LUN.stalled)
+}
+
+func (l LUN) stalled() bool { return l.Stats != nil && l.Stats.StalledFor > longStall }
+
+// Diagnose adds a warning, in plain words, for whatever in s needs an operator's attention.
+func (s *Status) Diagnose() {
+	s.diagnoseStore()
+	for _, l := range s.LUNs {
+		s.diagnoseLUN(l)
 	}
 	for _, target := range s.Targets {
-		if len(target.Gateways) > 0 && !slices.ContainsFunc(target.Gateways, func(g Gateway) bool { return g.Role == Standby }) {
-			warn("Target %s has no standby. Start a second gateway with the same --store and --zookeeper.", target.Name)
-		}
+		s.diagnoseTarget(target)
 	}
-	return warnings
 }
 
-func (l LUN) diagnose(warn func(format string, args ...any)) {
+func (s *Status) diagnoseStore() {
+	store := s.Store
+	switch {
+	case store.Error != "":
+		s.Alarm("The store does not answer (%s). I/O waits, and resumes by itself; `hdfslun doctor` looks for the cause.", store.Error)
+	case store.Free < store.Total/lowSpaceShare:
+		s.Warn("The store has only %s free of %s. Raise its quota, delete snapshots, or run fstrim on the initiators.",
+			units.Format(store.Free), units.Format(store.Total))
+	}
+	if promised := s.unwritten(); store.Error == "" && store.Free < store.Total/thinShare && promised/2 > store.Free {
+		s.Warn("The LUNs promise %s more than they hold, and the store has %s free. Writes fail when that is gone: give it more room.",
+			units.Format(promised), units.Format(store.Free))
+	}
+	for _, member := range store.Members {
+		if !member.Healthy {
+			s.Warn("The array's member %s is out (%s). Bring it back or replace it, then run `hdfslun check --repair`.", member.Path, member.Problem)
+		}
+	}
+}
+
+// unwritten returns the least that the LUNs could still take. One that is not open here may hold all that is in use.
+func (s *Status) unwritten() (sum int64) {
+	for _, l := range s.LUNs {
+		holds := s.Store.Total - s.Store.Free
+		if l.Stats != nil {
+			holds = l.Stats.LogicalBytes
+		}
+		if !l.ReadOnly {
+			sum += min(max(l.Size-holds, 0), math.MaxInt64-sum)
+		}
+	}
+	return sum
+}
+
+func (s *Status) diagnoseLUN(l LUN) {
 	if l.State == Idle && l.Size == 0 {
-		warn("LUN %s is too damaged to open. `hdfslun check` says what is wrong.", l.Name)
+		s.Alarm("LUN %s is too damaged to open. `hdfslun check` says what is wrong.", l.Name)
 	}
 	if l.State == Fenced {
-		warn("LUN %s was taken over by another gateway, and is no longer served here.", l.Name)
+		s.Warn("LUN %s was taken over by another gateway, and is no longer served here.", l.Name)
 	}
 	if l.State == Standby && l.Lag > longLag {
-		warn("The standby of LUN %s is %v behind, so a failover would take longer. Check its link to the store.", l.Name, seconds(l.Lag))
+		s.Warn("The standby of LUN %s is %v behind, so a failover would take longer. Check its link to the store.", l.Name, seconds(l.Lag))
 	}
 	if l.Stats == nil {
 		return
 	}
 	if l.Stats.Full {
-		warn("LUN %s refuses writes because the store is full. They resume by themselves once there is room.", l.Name)
+		s.Alarm("LUN %s refuses writes because the store is full. They resume by themselves once there is room.", l.Name)
 	}
-	if l.Stats.StalledFor > longStall {
-		warn("LUN %s has waited %v for the store. The last error was: %s", l.Name, seconds(l.Stats.StalledFor), l.Stats.LastError)
+	if l.stalled() {
+		s.Alarm("LUN %s has waited %v for the store. The last error was: %s", l.Name, seconds(l.Stats.StalledFor),
+			cmp.Or(l.Stats.LastError, "none; a call has had no answer"))
 	}
 	if l.Stats.DamagedReads > 0 {
-		warn("LUN %s has met damaged data in %d reads. `hdfslun check --read-data` lists the ranges.", l.Name, l.Stats.DamagedReads)
+		s.Alarm("LUN %s has met damaged data in %d reads. `hdfslun check --read-data` lists the ranges.", l.Name, l.Stats.DamagedReads)
 	}
+}
+
+func (s *Status) diagnoseTarget(target Target) {
+	if len(target.Gateways) > 0 && !slices.ContainsFunc(target.Gateways, func(g Gateway) bool { return g.Role == Standby }) {
+		s.Warn("Target %s has no standby. Start a second gateway with the same --store and --zookeeper.", target.Name)
+	}
+	if !slices.ContainsFunc(s.Sessions, func(session Session) bool { return session.Target == target.Name && isESXi(session.Initiator) }) {
+		return
+	}
+	for _, l := range s.LUNs {
+		if l.WriteCache && !l.ReadOnly && slices.ContainsFunc(target.LUNs, func(t TargetLUN) bool { return t.Name == l.Name }) {
+			s.Warn("LUN %s has a write cache, and a VMware host has it attached. ESXi is reported to send no flushes, so the loss "+
+				"of this gateway could cost writes that it relies on. Serve the LUN with --write-cache off.", l.Name)
+		}
+	}
+}
+
+func isESXi(initiator string) bool {
+	return strings.Contains(strings.ToLower(initiator), ".com.vmware")
 }
 
 func seconds(s float64) time.Duration { return time.Duration(s) * time.Second }

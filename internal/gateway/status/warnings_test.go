@@ -8,11 +8,11 @@ import (
 func TestEachTroubleGetsOneWarning(t *testing.T) {
 	well := Status{
 		Store:   Store{Total: 100, Free: 50, Members: []Member{{Healthy: true}}},
-		LUNs:    []LUN{{State: Active, Stats: &Stats{StalledFor: 1}}, {State: Standby, Lag: 1}},
+		LUNs:    []LUN{{State: Active, Size: 1000, Stats: &Stats{StalledFor: 1}}, {State: Standby, Lag: 1}},
 		Targets: []Target{{}, {Gateways: []Gateway{{Role: Active}, {Role: Standby}}}},
 	}
-	if warnings := well.Diagnose(); len(warnings) != 0 {
-		t.Errorf("a gateway that is well has the warnings %q", warnings)
+	if well.Diagnose(); len(well.Warnings) != 0 || !well.StoreUp() {
+		t.Errorf("a gateway that is well has the warnings %q", well.Warnings)
 	}
 	for want, sick := range map[string]Status{
 		"does not answer (down)": {Store: Store{Error: "down", Total: 100}},
@@ -24,10 +24,17 @@ func TestEachTroubleGetsOneWarning(t *testing.T) {
 		"store is full":          {LUNs: []LUN{{Stats: &Stats{Full: true}}}},
 		"waited 7s":              {LUNs: []LUN{{Stats: &Stats{StalledFor: 7}}}},
 		"damaged data":           {LUNs: []LUN{{Stats: &Stats{DamagedReads: 1}}}},
+		"promise 900 B":          {Store: Store{Total: 100, Free: 20}, LUNs: []LUN{{Size: 950, Stats: &Stats{LogicalBytes: 50}}}},
 		"no standby":             {Targets: []Target{{Gateways: []Gateway{{Role: Active}}}}},
 	} {
-		if warnings := sick.Diagnose(); len(warnings) != 1 || !strings.Contains(warnings[0], want) {
-			t.Errorf("got %q, want one warning with %q", warnings, want)
+		if sick.Diagnose(); len(sick.Warnings) != 1 || !strings.Contains(sick.Warnings[0], want) {
+			t.Errorf("got %q, want one warning with %q", sick.Warnings, want)
+		}
+		if critical := strings.Contains("does not answer (down), too damaged, store is full, waited 7s, damaged data", want); critical != (len(sick.Critical) == 1) {
+			t.Errorf("%q: the critical warnings are %q", want, sick.Critical)
+		}
+		if down := strings.Contains("does not answer (down), waited 7s", want); down == sick.StoreUp() {
+			t.Errorf("%q: StoreUp is %t", want, sick.StoreUp())
 		}
 	}
 }

@@ -35,6 +35,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gateway.with("version", now.Version).gauge("build_info", "The version of the daemon; always 1.", 1)
 	gateway.gauge("ready", "1 while the daemon serves or follows its targets.", flag(now.Ready))
 	gateway.gauge("warnings", "Warnings on the status page.", float64(len(now.Warnings)))
+	gateway.gauge("critical_warnings", "Those of the warnings that tell of data out of reach.", float64(len(now.Critical)))
+	gateway.gauge("store_up", "1 if the store answered the last look at it, and keeps no LUN waiting.", flag(now.StoreUp()))
 	collectStore(gateway, now.Store)
 	for _, lun := range now.LUNs {
 		collectLUN(gateway.with("lun", lun.Name), lun)
@@ -49,7 +51,6 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 }
 
 func collectStore(s series, store status.Store) {
-	s.gauge("store_up", "1 if the store answered the last look at it.", flag(store.Error == ""))
 	s.gauge("store_size_bytes", "Room in the store, after replication and within any quota.", float64(store.Total))
 	s.gauge("store_free_bytes", "Free room in the store, likewise.", float64(store.Free))
 	s.counter("namenode_changes_total", "NameNode calls that change something.", store.NameNodeChanges)

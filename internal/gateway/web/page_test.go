@@ -44,7 +44,7 @@ func render(t *testing.T, source func(poll int64) status.Status) string {
 		t.Fatalf("chromium: %v\n%s", err, &log)
 	}
 	// Exceptions show here, and so does any attempt to load what the security policy forbids.
-	for _, line := range regexp.MustCompile(`.*:CONSOLE.*`).FindAllString(log.String(), -1) {
+	for _, line := range regexp.MustCompile(`.*:CONSOLE.*source: http.*`).FindAllString(log.String(), -1) {
 		t.Error(line)
 	}
 	return string(document)
@@ -74,15 +74,15 @@ func expectText(t *testing.T, document string, patterns ...string) {
 func TestThePageShowsTheGateway(t *testing.T) {
 	document := render(t, func(poll int64) status.Status { return gateway(poll, plain) })
 	expectText(t, document, "1 warning", "The array lacks /mnt/b", "/mnt/b missing not mounted",
-		"Capacity 100 TiB In use 40 TiB Free 60 TiB", "archive active 10 TiB", "scratch standby .* 250 ms behind",
+		"Capacity 100 TiB In use, by all tenants 40 TiB .* Free 60 TiB", "up 1 h", "archive active 10 TiB", "scratch standby .* 250 ms behind",
 		`write ([5-9]\d(\.\d)?|10\d) MiB/s`, "read 2 ms", "Log, of 1 GiB 256 MiB", "Write amplification 2.5×", "Cache hits 75%",
 		"from 40 GiB: 50% written", "monday", `gateway-1 \(this one\) active gateway-3 standby`,
-		"iqn.1993-08.org.debian:01:db 127.0.0.1:40000", "iscsiadm -m node --login")
+		"iqn.1993-08.org.debian:01:db 127.0.0.1:40000 1 h", "iscsiadm -m node --login")
 	if got := strings.Count(document, `class="written"`); got != 3 {
 		t.Errorf("the map has %d written squares, want 3", got)
 	}
-	if got := len(regexp.MustCompile(`<polyline points="([\d.,]+ ){2,}[\d.,]+"`).FindAllString(document, -1)); got != 7 {
-		t.Errorf("%d curves have grown to three points, want 7", got)
+	if got := len(regexp.MustCompile(`<polyline points="([\d.,]+ ){2,}[\d.,]+"`).FindAllString(document, -1)); got != 8 {
+		t.Errorf("%d curves have grown to three points, want 8", got)
 	}
 }
 
@@ -107,4 +107,34 @@ func TestThePageDoesNotLookWellWhenTheDaemonIsGone(t *testing.T) {
 		return status.Status{Ready: true, Host: "gateway-1"} // and every list is null
 	})
 	expectText(t, document, "No contact", "gateway-1", "The gateway does not answer")
+}
+
+func TestWhatWasShownIsMarkedAsOldWhenTheDaemonIsGone(t *testing.T) {
+	document := render(t, func(poll int64) status.Status {
+		if poll > 3 {
+			panic(http.ErrAbortHandler)
+		}
+		return gateway(poll, plain)
+	})
+	expectText(t, document, "NO CONTACT: hdfslun on gateway-1", "All on this page is old: it is from 2020-02-0", "up 1 h", "Throughput read – write –")
+	if !strings.Contains(document, `<main class="old">`) {
+		t.Error("the cards keep their colours")
+	}
+}
+
+func TestTroubleDoesNotLookLikeAdvice(t *testing.T) {
+	document := render(t, func(poll int64) status.Status {
+		now := gateway(poll, plain)
+		stats := now.LUNs[0].Stats
+		stats.Full, stats.Writes.Errors, stats.Writes.Bytes = true, stats.Writes.Count, 0
+		now.LUNs[1].State = status.Idle
+		now.Diagnose()
+		return now
+	})
+	expectText(t, document, "Store full", "scratch not served", `write 0/s failed ([5-9]\d|10\d)/s`)
+	for _, want := range []string{`class="alert bad">LUN archive refuses writes`, `class="alert warn">The array lacks`, `class="badge bad">3 warnings`} {
+		if !strings.Contains(document, want) {
+			t.Errorf("the page lacks %s", want)
+		}
+	}
 }

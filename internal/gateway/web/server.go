@@ -11,13 +11,10 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 )
 
 const (
-	maxConnections = 64
 	maxHeaderBytes = 16 << 10
 	clientTimeout  = 10 * time.Second // to send a request, to take a reply, and to stay idle
 
@@ -41,8 +38,8 @@ type Server struct {
 	done chan struct{}
 }
 
-// Listen binds addr and serves in the background until Close. A nil log is silent.
-func Listen(addr string, source Source, log *slog.Logger) (*Server, error) {
+// Listen binds addr and serves so many connections at once, in the background, until Close. A nil log is silent.
+func Listen(addr string, source Source, log *slog.Logger, maxConnections int) (*Server, error) {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
@@ -57,13 +54,14 @@ func Listen(addr string, source Source, log *slog.Logger) (*Server, error) {
 			Handler:        routes(source, log),
 			ReadTimeout:    clientTimeout,
 			WriteTimeout:   clientTimeout,
+			ConnState:      (&crowd{limit: maxConnections}).track,
 			MaxHeaderBytes: maxHeaderBytes,
 			ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 		},
 	}
 	go func() {
 		defer close(s.done)
-		if err := s.http.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := s.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			log.Error("the status page has stopped", "error", err)
 		}
 	}()

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -28,9 +29,10 @@ func gateway(seconds int64, name func(string) string) status.Status {
 	}
 	shares := make([]float64, 256)
 	shares[0], shares[1], shares[200] = 1, 0.5, 0.001
-	started, target := time.Now().Add(-time.Hour), name("iqn.2026-12.local.hdfslun:archive")
+	now := time.Date(2020, 2, 3, 4, 5, 6, 0, time.UTC) // far from the browser's clock
+	started, target := now.Add(-time.Hour), name("iqn.2026-12.local.hdfslun:archive")
 	return status.Status{
-		Version: "1.2.3", Running: true, Ready: true, Host: name("gateway-1"), Started: started, Portals: []string{"127.0.0.1:3260"},
+		Version: "1.2.3", Running: true, Ready: true, Host: name("gateway-1"), Started: started, Time: now, Portals: []string{"127.0.0.1:3260"},
 		Store: status.Store{Location: name("/mnt/a,/mnt/b"), Total: 100 << 40, Free: 60 << 40, Usable: 45 << 40,
 			Members: []status.Member{{Path: name("/mnt/a"), Healthy: true}, {Path: "/mnt/b", Problem: name("not mounted")}}},
 		LUNs: []status.LUN{{
@@ -61,7 +63,7 @@ func hostile(name string) string {
 // serve returns the URL of a server for source.
 func serve(t *testing.T, source sourceFunc) string {
 	t.Helper()
-	server, err := Listen("127.0.0.1:0", source, nil)
+	server, err := Listen("127.0.0.1:0", source, nil, 64)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -126,17 +128,43 @@ func TestOnlyReadingIsAllowed(t *testing.T) {
 
 func TestThePortIsHeldUntilClose(t *testing.T) {
 	source := sourceFunc(func() status.Status { return status.Status{} })
-	first, err := Listen("127.0.0.1:0", source, nil)
+	first, err := Listen("127.0.0.1:0", source, nil, 64)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Listen(first.Addr().String(), source, nil); !errors.Is(err, syscall.EADDRINUSE) {
+	if _, err := Listen(first.Addr().String(), source, nil, 64); !errors.Is(err, syscall.EADDRINUSE) {
 		t.Errorf("a second server on the port: %v", err)
 	}
 	first.Close()
-	second, err := Listen(first.Addr().String(), source, nil)
+	second, err := Listen(first.Addr().String(), source, nil, 64)
 	if err != nil {
 		t.Fatal(err)
 	}
 	second.Close()
+}
+
+func TestSilentConnectionsKeepNobodyOut(t *testing.T) {
+	url := serve(t, func() status.Status { return status.Status{} })
+	var silent []net.Conn
+	for range 200 {
+		conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close()
+		silent = append(silent, conn)
+	}
+	if code, _ := request(t, http.MethodGet, url+"/healthz"); code != http.StatusOK {
+		t.Errorf("/healthz: %d", code)
+	}
+	// Had the request waited its turn, those before it would have timed out by now.
+	still := silent[150]
+	_, _ = io.WriteString(still, "GET /healthz HTTP/1.0\r\n\r\n")
+	if reply, _ := io.ReadAll(still); !strings.Contains(string(reply), "200 OK") {
+		t.Errorf("a connection within the limit got %q", reply)
+	}
+	_, _ = io.WriteString(silent[100], "GET /healthz HTTP/1.0\r\n\r\n")
+	if reply, _ := io.ReadAll(silent[100]); len(reply) > 0 {
+		t.Errorf("a connection beyond the limit was kept, and got %q", reply)
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 )
@@ -16,6 +17,8 @@ type Options struct {
 	HTTP     string   // likewise for the status page; "" for none
 	Open     bool     // some target has neither CHAP nor an allow list, and --insecure was not given
 	Mount    string   // where it would mount; "" for nowhere
+	// Foresee, if set, returns the LUNs that a start would make, or why it would be refused.
+	Foresee func(context.Context) ([]string, error)
 }
 
 // Verdict is how a check came out.
@@ -50,9 +53,27 @@ func Run(ctx context.Context, opt Options) Report {
 	} else {
 		r.examineDirectories(ctx, opt.Store)
 	}
+	if opt.Foresee != nil && !r.failed() {
+		r.add("luns", judgePlan(opt.Foresee(ctx)))
+	}
 	r.examineMachine(opt)
-	r.Healthy = !slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Verdict == Failure })
+	r.Healthy = !r.failed()
 	return r
+}
+
+func (r *Report) failed() bool {
+	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Verdict == Failure })
+}
+
+func judgePlan(made []string, refusal error) Finding {
+	switch {
+	case refusal != nil:
+		return failure("serve would not start: %v", refusal).cure("mend the settings, or the store, as that says")
+	case len(made) > 0:
+		return warning("the store lacks %s, which would be made, new and blank", strings.Join(made, ", ")).
+			cure("if there should be data, check the store's name; must-exist forbids making LUNs")
+	}
+	return ok("the store has all the LUNs, so none would be made")
 }
 
 // add records a finding, and reports whether the checks that rest on it are worth making.

@@ -88,6 +88,10 @@ func (c *conn) logIn() error {
 	c.server.Counters.Logins.Add(1)
 	if l.target != nil {
 		c.server.opt.Log.Info("iSCSI session started", "initiator", c.info.Initiator, "address", c.info.Remote, "target", c.info.Target)
+		if strings.Contains(strings.ToLower(c.info.Initiator), ".com.vmware") && l.target.Port.CachesWrites() {
+			c.server.opt.Log.Warn("a VMware initiator has attached a LUN with a write cache, and may send no flushes: turn the write cache off",
+				"initiator", c.info.Initiator, "target", c.info.Target)
+		}
 	}
 	return nil
 }

@@ -46,6 +46,11 @@ func (p *Port) currentUnits() []Unit {
 	return p.units
 }
 
+// CachesWrites reports whether any unit has a write cache.
+func (p *Port) CachesWrites() bool {
+	return slices.ContainsFunc(p.currentUnits(), func(u Unit) bool { return u.writeCache() && !u.ReadOnly })
+}
+
 // Attach starts a nexus. initiator names the initiator port: "NAME,i,0xISID".
 func (p *Port) Attach(initiator string, s Session) *Nexus {
 	n := &Nexus{port: p, initiator: initiator, session: s}

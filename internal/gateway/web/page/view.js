@@ -8,7 +8,9 @@ const notes = (...parts) => html("span", { class: "notes" }, parts.filter(Boolea
 const fact = (name, value, ...more) => html("div", {}, html("dt", {}, name), html("dd", {}, value, more));
 const card = (heading, ...body) => html("section", {}, html("header", {}, heading), body);
 const ratio = (part, whole, show) => (whole > 0 ? show(part / whole) : "–");
-const since = (time) => format.duration(Math.max(1, Math.round((Date.now() - new Date(time)) / 1000)));
+// Ages go by the daemon's clock, so they are right in a browser whose own is not, and stand still when it is gone.
+const age = (time, status) => format.duration(Math.max(1, Math.round((new Date(status.time) - new Date(time)) / 1000)));
+const stateBadge = (state) => badge(state === "idle" ? "not served" : state, state);
 
 const table = (columns, rows) =>
   rows?.length > 0 && html("table", {},
@@ -19,18 +21,20 @@ function verdict(status, lost) {
   const warnings = status.warnings?.length;
   if (lost) return badge("No contact", "bad");
   if (!status.ready) return badge("Not ready", "warn");
-  if (warnings) return badge(warnings === 1 ? "1 warning" : `${warnings} warnings`, "warn");
+  if (warnings) return badge(warnings === 1 ? "1 warning" : `${warnings} warnings`, status.critical?.length ? "bad" : "warn");
   return badge("All is well", "good");
 }
 
 function storeCard(store, luns) {
   const used = store.total_bytes - store.free_bytes, share = used / store.total_bytes;
-  const promised = luns.filter((lun) => !lun.name.includes("@")).reduce((sum, lun) => sum + lun.size_bytes, 0);
-  return card([html("h2", {}, "Store"), notes(store.location)],
-    meter(share, share > 0.95 ? "bad" : share > 0.85 ? "warn" : ""),
+  const disks = luns.filter((lun) => !lun.name.includes("@")), promised = disks.reduce((sum, lun) => sum + lun.size_bytes, 0);
+  const full = disks.some((lun) => lun.stats?.full);
+  return card([html("h2", {}, "Store"), store.error && badge("no answer", "bad"), full && badge("full", "bad"), notes(store.location)],
+    meter(share, full || share > 0.95 ? "bad" : share > 0.85 ? "warn" : ""),
     html("dl", {},
       fact("Capacity", format.bytes(store.total_bytes)),
-      fact("In use", format.bytes(used)),
+      fact("In use, by all tenants", format.bytes(used)),
+      fact("Stored by LUNs served here", format.bytes(disks.reduce((sum, lun) => sum + (lun.stats?.stored_bytes ?? 0), 0))),
       fact("Free", format.bytes(store.free_bytes)),
       fact("Room for a new LUN", format.bytes(store.usable_bytes)),
       fact("Size of all LUNs", format.bytes(promised))),
@@ -43,7 +47,7 @@ function activity(lun, rates) {
   return [
     html("div", { class: "plots" },
       plot("Throughput", rates, both, (rate) => rate.bytes, (n) => `${format.bytes(n)}/s`),
-      plot("Requests", rates, both, (rate) => rate.count, (n) => `${format.count(n)}/s`),
+      plot("Requests", rates, [...both, "failed"], (rate) => rate.done, (n) => `${format.count(n)}/s`),
       plot("Mean latency", rates, [...both, "flush"], (rate) => rate.count && rate.seconds / rate.count, (n) => (n ? format.duration(n) : "–"))),
     html("dl", {},
       fact("Written", format.bytes(stats.logical_bytes)),
@@ -68,7 +72,8 @@ function snapshotTable(snapshots) {
 function lunCard(lun, rates) {
   const stats = lun.stats, active = lun.state === "active";
   return card([
-    html("h2", {}, lun.name), badge(lun.state),
+    html("h2", {}, lun.name), stateBadge(lun.state),
+    lun.blank && badge("new and blank", "warn"),
     stats?.full && badge("store full", "bad"),
     stats?.stalled_seconds > 0 && badge(`stalled for ${format.duration(stats.stalled_seconds)}`, "bad"),
     stats?.damaged_reads > 0 && badge("damaged", "bad"),
@@ -82,29 +87,39 @@ function lunCard(lun, rates) {
   snapshotTable(lun.snapshots ?? []));
 }
 
-function targetCard(target, sessions) {
+function targetCard(target, sessions, status) {
   return card([
-    html("h2", {}, target.name), badge(target.state),
+    html("h2", {}, target.name), stateBadge(target.state),
     notes(...(target.luns ?? []).map((lun) => `LUN ${lun.number} is ${lun.name}`), target.chap && "CHAP"),
   ],
   table(["Gateway", "Portal", "Role", "Lag"], target.gateways?.map((g) =>
     [g.self ? `${g.host} (this one)` : g.host, g.address, badge(g.role), g.role === "standby" && format.duration(g.lag_seconds)])),
-  table(["Initiator", "From", "Logged in for"], sessions.map((s) => [s.initiator, s.address, since(s.since)]))
+  table(["Initiator", "From", "Logged in for"], sessions.map((s) => [s.initiator, s.address, age(s.since, status)]))
     || html("p", { class: "notes" }, "No initiator is logged in."),
   target.commands?.length > 0 && html("figure", {}, html("figcaption", {}, "To attach it"), html("pre", {}, target.commands.join("\n"))));
 }
 
+// title is what the tab says, which is all that shows of a page in the background.
+export function title(status, lost) {
+  const sign = lost ? "NO CONTACT: " : status.warnings?.length ? `(${status.warnings.length}) ` : "";
+  return `${sign}hdfslun${status ? ` on ${status.host}` : ""}`;
+}
+
 // view returns the page. Status is the last that came, if any, and lost says why no newer one has.
 export function view(status, ratesOf, lost) {
-  const alarm = lost && html("p", { class: "alert bad", role: "alert" }, `The gateway does not answer (${lost}). What follows may be out of date.`);
+  const alarm = lost && html("p", { class: "alert bad lost", role: "alert" }, `The gateway does not answer (${lost}).`,
+    status?.time && ` All on this page is old: it is from ${format.date(status.time)}.`);
   if (!status) return html("main", {}, alarm);
   const luns = status.luns ?? [], sessions = Map.groupBy(status.sessions ?? [], (session) => session.target);
-  return html("main", {},
+  const critical = status.critical ?? [], advice = (status.warnings ?? []).filter((warning) => !critical.includes(warning));
+  return html("main", { class: lost ? "old" : "live" }, alarm,
     html("header", {},
       html("img", { src: "page/icon.svg", alt: "" }), html("h1", {}, "hdfslun"), verdict(status, lost),
-      notes(status.host, status.version, status.started && `up ${since(status.started)}`, status.portals?.join(", "))),
-    html("div", {}, alarm, status.warnings?.map((warning) => html("p", { class: "alert warn" }, warning))),
+      notes(status.host, status.version, status.started && `up ${age(status.started, status)}`, status.portals?.join(", "))),
+    html("div", {},
+      critical.map((warning) => html("p", { class: "alert bad" }, warning)),
+      advice.map((warning) => html("p", { class: "alert warn" }, warning))),
     storeCard(status.store, luns),
     html("h3", {}, "LUNs"), luns.map((lun) => lunCard(lun, ratesOf(lun))),
-    html("h3", {}, "Targets"), status.targets?.map((target) => targetCard(target, sessions.get(target.name) ?? [])));
+    html("h3", {}, "Targets"), status.targets?.map((target) => targetCard(target, sessions.get(target.name) ?? [], status)));
 }

@@ -1,0 +1,48 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
+)
+
+func newReloadCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "reload",
+		Short: "Make the daemon read its config file again",
+		Long: `Make the daemon read its config file again, as SIGHUP does, and wait for the outcome. Targets, LUNs,
+secrets and allow lists change, and no session is dropped that is still allowed. A file with a mistake
+changes nothing, and the exit code is then 2.`,
+		Example: `  hdfslun reload
+  hdfslun reload --config /etc/hdfslun/hdfslun.toml`,
+		Args: needs(0),
+	}
+	var where storeFlags
+	var file string
+	cmd.Flags().Var((*nonEmpty)(&where.stateDir), "state-dir", "the daemon's own `DIR` (default ~/.local/state/hdfslun)")
+	cmd.Flags().Var((*nonEmpty)(&file), "config", "find the daemon by the state-dir of this `FILE`")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if where.stateDir == "" && file != "" {
+			if where.stateDir, err = config.StateDirOf(file); err != nil {
+				return err
+			}
+		}
+		stateDir, err := where.resolveStateDir()
+		if err != nil {
+			return err
+		}
+		conn, err := admin.Dial(cmd.Context(), stateDir)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		outcome, err := daemon.Reload.Call(cmd.Context(), conn, admin.None{})
+		if err == nil {
+			tell(cmd, outcome, "reloaded")
+		}
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,126 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/base/units"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// blankInterval is how soon the state directory learns that a blank LUN has been written.
+const blankInterval = time.Second
+
+// Foresee returns the LUNs that a start would make, or the error with which it would refuse its plan. It changes nothing.
+func Foresee(ctx context.Context, c Config) (made []string, err error) {
+	c.Logger, c.Store.ReadOnly = nil, true
+	d := newDaemon(c)
+	stored, err := peek(ctx, c.Store)
+	if errors.Is(err, backend.ErrMissing) {
+		err = d.refuseNewStore(err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	wanted, err := d.planFor(stored, d.file, everyTarget)
+	for _, want := range wanted {
+		for _, l := range want.LUNs {
+			if d.isNew(l) {
+				made = append(made, l.Name)
+			}
+		}
+	}
+	return made, err
+}
+
+func peek(ctx context.Context, options backend.Options) ([]lun.Info, error) {
+	store, err := backend.Open(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	defer store.Close()
+	pool, err := lun.NewPool(store.Store, lun.PoolOptions{})
+	if err != nil {
+		return nil, err
+	}
+	defer pool.Close()
+	return pool.List(ctx)
+}
+
+// refuseNewStore says why a store that is missing must not be made, if it must not.
+func (d *Daemon) refuseNewStore(missing error) error {
+	switch known := d.known(); {
+	case d.config.Create:
+	case len(known) > 0:
+		return d.vanished(known...)
+	case d.config.MustExist || mustExist(d.file, d.config.LUNs):
+		return fmt.Errorf("%w: is --store right? If so, bring its LUNs in with `hdfslun lun import`, or add --create for blank ones", missing)
+	}
+	return nil
+}
+
+// mustExist reports whether something is asked for that a new store could not have.
+func mustExist(file *config.File, luns []config.LUN) bool {
+	for _, t := range file.Targets {
+		luns = slices.Concat(luns, t.LUNs)
+	}
+	return slices.ContainsFunc(luns, func(l config.LUN) bool { return l.MustExist || l.Snapshot != "" })
+}
+
+// isNew reports whether a planned LUN has yet to be made. The caller holds changing.
+func (d *Daemon) isNew(l config.LUN) bool { return !d.existed[l.Name] }
+
+// createMissing makes the LUNs of a planned target that the store lacks. The caller holds changing.
+func (d *Daemon) createMissing(ctx context.Context, want config.Target) error {
+	for _, l := range want.LUNs {
+		if !d.isNew(l) {
+			continue
+		}
+		info, err := d.pool.Create(ctx, l.Name, d.config.specOf(l))
+		if err != nil && !errors.Is(err, lun.ErrExists) { // another gateway may start at the same moment
+			return err
+		}
+		d.existed[l.Name] = true
+		if err != nil {
+			continue
+		}
+		d.log.Info("created a LUN", "lun", l.Name, "size", units.Format(info.Size))
+		if err := d.memory.Blank.Add(info.ID); err != nil {
+			return err
+		}
+		if d.config.OnCreate != nil && d.isReady() {
+			d.config.OnCreate(l.Name)
+		}
+		if l.Size == 0 {
+			continue
+		}
+		if thin := admin.CheckRoom(ctx, d.pool, info, 0); thin != nil {
+			d.log.Warn("the LUN is larger than the store's free space", "lun", l.Name, "detail", thin)
+		}
+	}
+	return nil
+}
+
+func isUnwritten(s *status.Stats) bool { return s != nil && s.LogicalBytes == 0 && s.Writes.Bytes == 0 }
+
+// watchBlank takes the mark off a LUN that serve has made, once it is written. After a trim, nothing else would tell.
+func (d *Daemon) watchBlank(disk *lun.LUN) {
+	id := disk.Info().ID
+	for closed := false; !closed && d.memory.Blank.Has(id); {
+		select {
+		case <-disk.Done():
+			closed = true
+		case <-time.After(blankInterval):
+		}
+		if !isUnwritten(describeStats(disk.Stats())) && d.memory.Blank.Remove(id) == nil {
+			return
+		}
+	}
+}

@@ -1,0 +1,110 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/lun"
+)
+
+// The pause between two tries to serve a LUN doubles from the first of these to the second.
+const (
+	firstRetry = 2 * time.Second
+	lastRetry  = 30 * time.Second
+)
+
+// failure is why some or all of a planned target's LUNs are not served.
+type failure struct {
+	want config.Target
+	err  error
+}
+
+// ownedElsewhere reports whether another gateway has the LUN. Trying again would snatch it when that one restarts.
+func ownedElsewhere(err error) bool {
+	owned, ok := errors.AsType[*lun.OwnedError](err)
+	host, _ := os.Hostname()
+	return ok && (owned.Owner.PID != os.Getpid() || owned.Owner.Host != host) || errors.Is(err, lun.ErrFenced)
+}
+
+func (d *Daemon) anyOwnedElsewhere() bool {
+	return slices.ContainsFunc(d.allFailures(), func(f failure) bool { return ownedElsewhere(f.err) })
+}
+
+// noteOutcome records how the latest try to serve a target went.
+func (d *Daemon) noteOutcome(want config.Target, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err == nil {
+		delete(d.failures, want.Name)
+	} else {
+		d.failures[want.Name] = failure{want, err}
+	}
+}
+
+// dropFailures forgets the failures that match.
+func (d *Daemon) dropFailures(matches func(failure) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	maps.DeleteFunc(d.failures, func(_ string, f failure) bool { return matches(f) })
+}
+
+func (d *Daemon) allFailures() (all []failure) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(d.failures)) {
+		all = append(all, d.failures[name])
+	}
+	return all
+}
+
+// missing returns the LUNs of a target that the failure keeps from being served.
+func (d *Daemon) missing(f failure) []config.LUN {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	g := d.groups[f.want.Name]
+	return only(f.want, func(ref admin.Ref) bool { return g == nil || !has(g.want, ref) }).LUNs
+}
+
+// keepRetrying serves the LUNs that did not open, once they do.
+func (d *Daemon) keepRetrying() {
+	for pause := firstRetry; ; {
+		select {
+		case <-d.serving.Done():
+			return
+		case <-time.After(pause):
+		}
+		if err := d.retry(d.serving); err == nil {
+			pause = firstRetry
+		} else {
+			pause = min(2*pause, lastRetry)
+			d.log.Debug("a LUN still cannot be served", "error", err)
+		}
+	}
+}
+
+func (d *Daemon) retry(ctx context.Context) error {
+	var names []string
+	for _, f := range d.allFailures() {
+		if !ownedElsewhere(f.err) {
+			names = append(names, f.want.Name)
+		}
+	}
+	if len(names) == 0 {
+		return nil
+	}
+	if err := d.changing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer d.changing.Release(1)
+	err := host{d}.serveAgain(ctx, func(t config.Target) bool { return slices.Contains(names, t.Name) })
+	if err == nil {
+		d.log.Info("no LUN is waiting to be served any more")
+	}
+	return err
+}

@@ -1,0 +1,60 @@
+package daemon
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/status"
+)
+
+// warnOfPlan adds to now the ways in which the daemon does not do what its settings say, or would not after a restart.
+func (d *Daemon) warnOfPlan(now *status.Status) {
+	d.mu.Lock()
+	file, refused, added := d.file, d.refusedFile, slices.Sorted(maps.Keys(d.added))
+	d.mu.Unlock()
+
+	for _, f := range d.allFailures() {
+		next := "It is tried again by itself."
+		if ownedElsewhere(f.err) {
+			next = "Run `hdfslun reload` once that has ended."
+		}
+		for _, l := range d.missing(f) {
+			now.Alarm("LUN %s is not served: %v. %s", refOf(l), f.err, next)
+		}
+	}
+	if refused != nil {
+		now.Warn("The last reload failed, so the old targets, secrets and allow lists are still in force: %v. Mend that, and reload.", refused)
+	}
+	if started := d.config.File; started != nil {
+		if keys := file.ChangedFlags(started); len(keys) > 0 {
+			now.Warn("These settings of %s have changed, and wait for a restart: %s.", file.Path, strings.Join(keys, ", "))
+		}
+	}
+	for _, risk := range file.Risks {
+		now.Warn("%s.", risk)
+	}
+	for _, l := range now.LUNs {
+		if l.Blank && file.Names(l.Name) {
+			now.Warn("LUN %s is a new, blank disk, which serve made because the store lacked it. If it should have data, check the store's name.", l.Name)
+		}
+		if slices.Contains(added, l.Name) && l.State != status.Idle && !d.servedAtStart(file, l.Name) {
+			now.Warn("LUN %s is served now, but the next start will leave it out. Add it to the config file, or to --lun.", l.Name)
+		}
+	}
+	for _, t := range d.named(file) {
+		for _, l := range t.LUNs {
+			if file.Names(l.Name) && l.Snapshot == "" && d.memory.Deleted.Has(l.Name) {
+				now.Warn("The config file names LUN %s, which was deleted or renamed. Remove it there, or run `hdfslun lun create %[1]s`.", l.Name)
+			}
+		}
+	}
+}
+
+// servedAtStart reports whether a start with file would serve a LUN of the store.
+func (d *Daemon) servedAtStart(file *config.File, name string) bool {
+	named := d.named(file)
+	return len(named) == 0 || targetOf(named, admin.Ref{LUN: name}) != nil || file.Names(name)
+}
