@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 )
 
@@ -186,4 +187,16 @@ func TestAnIetdTargetWithNoLUNIsServedEmpty(t *testing.T) {
 	g.run("reload").ok()
 	_, err := g.tryDial(iscsitest.Options{Target: name})
 	must(t, err)
+}
+
+func TestAnHDFSSnapshotAboveTheStoreIsAWarning(t *testing.T) {
+	t.Parallel()
+	cluster := hdfstest.Shared(t)
+	dir := cluster.TempDir(t)
+	g := newGateway(t, cluster.URL+dir+"/luns", "--lun", "disk:1G").start()
+	lacks(t, g.warnings(), "HDFS snapshot")
+	g.stop()
+	cluster.Snapshot(t, dir, "nightly")
+	contains(t, g.warnings(), dir+"/.snapshot/nightly")
+	contains(t, g.start().warnings(), dir+"/.snapshot/nightly")
 }

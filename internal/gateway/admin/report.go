@@ -66,6 +66,7 @@ func (s *Service) Survey(ctx context.Context) status.Status {
 		seen.Store.Error = err.Error()
 	}
 	seen.Store.Members = s.Store.Members(ctx)
+	seen.Store.HDFSSnapshots = s.Store.HDFSSnapshots(ctx)
 	return seen
 }
 

@@ -40,6 +40,8 @@ type Store struct {
 	// NameNodeChanges counts this daemon's NameNode calls that change something.
 	NameNodeChanges int64    `json:"namenode_changes"`
 	Members         []Member `json:"members,omitempty"`
+	// HDFSSnapshots are HDFS's own, of the store's directory or of one above it.
+	HDFSSnapshots []string `json:"hdfs_snapshots,omitempty"`
 }
 
 // Member is one directory of an array.

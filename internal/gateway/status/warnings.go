@@ -68,6 +68,10 @@ func (s *Status) diagnoseStore() {
 		s.Warn("The LUNs promise %s more than they hold, and the store has %s free. Writes fail when that is gone: give it more room.",
 			units.Format(promised), units.Format(store.Free))
 	}
+	if n := len(store.HDFSSnapshots); n > 0 {
+		s.Warn("The store is in an HDFS snapshot (%s; %d in all), which keeps every chunk that the LUNs have replaced since. "+
+			"Delete it with `hdfs dfs -deleteSnapshot`, or keep the store where none is taken.", store.HDFSSnapshots[0], n)
+	}
 	for _, member := range store.Members {
 		if !member.Healthy {
 			s.Warn("The array's member %s is out (%s). Bring it back or replace it, then run `hdfslun check --repair`.", member.Path, member.Problem)

@@ -54,6 +54,7 @@ func collectStore(s series, store status.Store) {
 	s.gauge("store_size_bytes", "Room in the store, after replication and within any quota.", float64(store.Total))
 	s.gauge("store_free_bytes", "Free room in the store, likewise.", float64(store.Free))
 	s.counter("namenode_changes_total", "NameNode calls that change something.", store.NameNodeChanges)
+	s.gauge("store_hdfs_snapshots", "HDFS snapshots that keep the store's dead files.", float64(len(store.HDFSSnapshots)))
 	for _, member := range store.Members {
 		s.with("member", member.Path).gauge("store_member_up", "1 while a member of the array is well.", flag(member.Healthy))
 	}

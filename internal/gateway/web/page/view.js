@@ -34,7 +34,7 @@ function storeCard(store, luns) {
     html("dl", {},
       fact("Capacity", format.bytes(store.total_bytes)),
       fact("In use, by all tenants", format.bytes(used)),
-      fact("Stored by LUNs served here", format.bytes(disks.reduce((sum, lun) => sum + (lun.stats?.stored_bytes ?? 0), 0))),
+      fact("Stored by these LUNs", format.bytes(disks.reduce((sum, lun) => sum + (lun.stats?.stored_bytes ?? 0), 0))),
       fact("Free", format.bytes(store.free_bytes)),
       fact("Room for a new LUN", format.bytes(store.usable_bytes)),
       fact("Size of all LUNs", format.bytes(promised))),
