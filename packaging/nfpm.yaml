@@ -4,7 +4,7 @@ arch: ${GOARCH}
 version: ${VERSION}
 version_schema: none
 section: admin
-maintainer: The hdfslun project
+maintainer: ${MAINTAINER}
 description: |-
   iSCSI disks on HDFS, and an HDFS mount
   hdfslun shows the idle space of a Hadoop cluster as ordinary disks over iSCSI,
@@ -13,8 +13,9 @@ recommends: [fuse3]
 umask: 0o022
 contents:
   - {src: "${STAGE}/hdfslun", dst: /usr/bin/hdfslun, expand: true}
-  - {src: /usr/bin/hdfslun, dst: /usr/sbin/mount.fuse.hdfslun, type: symlink}
+  - {src: ../bin/hdfslun, dst: /usr/sbin/mount.fuse.hdfslun, type: symlink}
   - {src: packaging/hdfslun.service, dst: /usr/lib/systemd/system/hdfslun.service}
+  - {src: packaging/hdfslun-generator, dst: /usr/lib/systemd/system-generators/hdfslun-generator}
   - {src: packaging/60-hdfslun.rules, dst: /usr/lib/udev/rules.d/60-hdfslun.rules}
   - {src: packaging/environment, dst: /etc/default/hdfslun, type: config|noreplace}
   - src: packaging/hdfslun.toml
@@ -22,6 +23,8 @@ contents:
     type: config|noreplace
     file_info: {mode: 0o640, group: hdfslun} # it may come to hold CHAP secrets
   - {src: packaging/alerts.yml, dst: /usr/share/hdfslun/alerts.yml}
+  - {src: packaging/lintian-overrides, dst: /usr/share/lintian/overrides/hdfslun, packager: deb}
+  - {src: "${STAGE}/changelog.gz", dst: /usr/share/doc/hdfslun/changelog.gz, expand: true, packager: deb}
   - {src: README.md, dst: /usr/share/doc/hdfslun/README.md}
   - {src: docs, dst: /usr/share/doc/hdfslun/docs, type: tree}
   - {src: "${STAGE}/man/*", dst: /usr/share/man/man1/, expand: true}
@@ -33,8 +36,9 @@ scripts:
   preinstall: packaging/preinstall.sh
   postinstall: packaging/postinstall.sh
   preremove: packaging/preremove.sh
+# What the scripts and the generator run. On Debian, all but useradd is essential, and that is needed before unpacking.
+deb:
+  predepends: [passwd]
 overrides:
-  deb:
-    depends: [passwd]
   rpm:
-    depends: [shadow-utils]
+    depends: [/bin/sh, /usr/bin/getent, coreutils, grep, sed, shadow-utils, util-linux]
