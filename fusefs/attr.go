@@ -119,10 +119,10 @@ func staleIfMissing(err error) error {
 }
 
 // alter changes an attribute in HDFS and then here. A file that was unlinked has only the latter.
-func (c *content) alter(remote func(file string) error, local func(*hdfsclient.FileInfo)) error {
+func (c *content) alter(remote func() error, local func(*hdfsclient.FileInfo)) error {
 	info, fate := c.tree.state(c.node)
 	if fate != unlinked {
-		if err := remote(hdfsclient.PathOf(info.ID)); err != nil {
+		if err := remote(); err != nil {
 			return err
 		}
 	}
@@ -132,6 +132,10 @@ func (c *content) alter(remote func(file string) error, local func(*hdfsclient.F
 		}
 	})
 	return nil
+}
+
+func (c *content) onFile(u user, call func(file string) error) func() error {
+	return func() error { return c.tree.onFile(u, c.node, call) }
 }
 
 func (c *content) setSize(u user, in *fuse.SetAttrIn) error {
@@ -172,7 +176,7 @@ func (c *content) setOwner(u user, in *fuse.SetAttrIn) error {
 	if owner == "" && group == "" {
 		return nil
 	}
-	return c.alter(func(file string) error { return u.Chown(t.ctx, file, owner, group) },
+	return c.alter(c.onFile(u, func(file string) error { return u.Chown(t.ctx, file, owner, group) }),
 		func(i *hdfsclient.FileInfo) { i.Owner, i.Group = info.Owner, info.Group })
 }
 
@@ -184,7 +188,7 @@ func (c *content) setMode(u user, in *fuse.SetAttrIn) error {
 	if c.node.target != "" {
 		return syscall.EOPNOTSUPP // the mode is its mark
 	}
-	return c.alter(func(file string) error { return u.Chmod(c.tree.ctx, file, hdfsMode(mode)) },
+	return c.alter(c.onFile(u, func(file string) error { return u.Chmod(c.tree.ctx, file, hdfsMode(mode)) }),
 		func(i *hdfsclient.FileInfo) { i.Mode = i.Mode&^modeBits | hdfsMode(mode) })
 }
 
@@ -195,7 +199,7 @@ func (c *content) setTimes(u user, in *fuse.SetAttrIn) error {
 		return nil
 	}
 	atime, mtime = atime.Truncate(time.Millisecond), mtime.Truncate(time.Millisecond)
-	return c.alter(func(string) error {
+	return c.alter(func() error {
 		if c.dirty && c.user.uid == u.uid { // closing a file sets its time, so these must follow
 			c.atime, c.mtime = firstTime(atime, c.atime), firstTime(mtime, c.mtime)
 			return nil
@@ -210,8 +214,10 @@ func (c *content) setTimes(u user, in *fuse.SetAttrIn) error {
 }
 
 func (c *content) chtimes(u user, atime, mtime time.Time) error {
-	id := c.id()
-	return c.tree.asOwner(u, id, func() error { return u.Chtimes(c.tree.ctx, hdfsclient.PathOf(id), atime, mtime) })
+	t := c.tree
+	return t.onFile(u, c.node, func(file string) error {
+		return t.asOwner(u, file, func() error { return u.Chtimes(t.ctx, file, atime, mtime) })
+	})
 }
 
 func firstTime(t, otherwise time.Time) time.Time {
@@ -298,6 +304,6 @@ func (t *tree) writeXAttr(in *fuse.InHeader, call func(user, string) error) fuse
 		if err := t.checkNode(n); err != nil {
 			return err
 		}
-		return staleIfMissing(call(u, hdfsclient.PathOf(c.id())))
+		return staleIfMissing(t.onFile(u, n, func(file string) error { return call(u, file) }))
 	})
 }

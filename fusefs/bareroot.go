@@ -13,17 +13,22 @@ type bareRoot struct {
 	fuse.RawFileSystem
 	disks   *diskLayer
 	mounted time.Time
+	mode    uint32
 }
 
-func newBareRoot(disks *diskLayer) *bareRoot {
-	return &bareRoot{RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, mounted: time.Now()}
+func newBareRoot(disks *diskLayer, opt Options) *bareRoot {
+	r := &bareRoot{RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, mounted: time.Now(), mode: 0o755}
+	if opt.rootAlone() {
+		r.mode = 0o700
+	}
+	return r
 }
 
 func (*bareRoot) start(int, bool)            {}
 func (*bareRoot) stop(context.Context) error { return nil }
 
 func (r *bareRoot) GetAttr(_ <-chan struct{}, _ *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	out.Attr = fuse.Attr{Ino: fuse.FUSE_ROOT_ID, Mode: syscall.S_IFDIR | 0o755, Nlink: 2, Owner: mounter(), Blksize: blockSize}
+	out.Attr = fuse.Attr{Ino: fuse.FUSE_ROOT_ID, Mode: syscall.S_IFDIR | r.mode, Nlink: 2, Owner: mounter(), Blksize: blockSize}
 	out.SetTimes(&r.mounted, &r.mounted, &r.mounted)
 	out.SetTimeout(time.Hour)
 	return fuse.OK

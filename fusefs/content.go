@@ -31,6 +31,7 @@ type content struct {
 	user         user      // who made it dirty
 	atime, mtime time.Time // that were set since the last write
 	hiddenBy     *user
+	hidden       trail
 }
 
 // hold returns a node's content, which lives until release.
@@ -93,7 +94,7 @@ func (c *content) size() int64 {
 func (c *content) drop() {
 	c.reset()
 	if c.hiddenBy != nil {
-		c.tree.removeByID(*c.hiddenBy, c.id())
+		c.tree.removeAt(*c.hiddenBy, c.hidden)
 		c.hiddenBy = nil
 	}
 }
@@ -262,13 +263,20 @@ func (c *content) startStream() error {
 		return nil
 	}
 	c.reset()
-	err := t.asOwner(c.user, info.ID, func() (err error) {
-		c.stream, err = c.user.Append(t.ctx, hdfsclient.PathOf(info.ID))
-		return err
+	err := t.onFile(c.user, c.node, func(file string) error {
+		return t.asOwner(c.user, file, func() (err error) {
+			c.stream, err = c.user.Append(t.ctx, file)
+			return err
+		})
 	})
-	if c.stream != nil {
-		c.touch(c.stream.Size())
+	if c.stream == nil {
+		return staleIfMissing(err)
 	}
+	if err := sameFile(c.stream.Info(), info.ID); err != nil {
+		c.reset()
+		return err
+	}
+	c.touch(c.stream.Size())
 	return staleIfMissing(err)
 }
 

@@ -74,7 +74,7 @@ func (t *tree) sweep(u user, dir string) {
 }
 
 // vacate empties a directory that looks empty, and fails for any other. Hidden files that are in use move up a level:
-// their makers know them by ID.
+// their makers know them by ID. Where an ID cannot be followed, they stay and keep the directory.
 func (t *tree) vacate(u user, dir string) error {
 	page, _, err := u.List(t.ctx, dir, "")
 	if err != nil {
@@ -87,6 +87,9 @@ func (t *tree) vacate(u user, dir string) error {
 	}
 	for _, info := range page {
 		if file := path.Join(dir, info.Name); !t.removeLeftover(u, file) {
+			if !u.FollowsIDs() {
+				return syscall.ENOTEMPTY
+			}
 			if err := u.Rename(t.ctx, file, path.Join(dir, "..", info.Name)); err != nil && !isMissing(err) {
 				return syscall.ENOTEMPTY
 			}

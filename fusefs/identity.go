@@ -23,8 +23,10 @@ func (t *tree) as(uid uint32) (user, error) {
 	if t.stopped.Load() {
 		return user{}, errStopped
 	}
-	if uid == mounter().Uid {
-		return user{t.opt.HDFS, uid}, nil
+	if uid == mounter().Uid || uid == 0 && t.opt.rootAlone() {
+		return user{t.opt.HDFS, mounter().Uid}, nil
+	} else if !t.opt.AllowOther {
+		return user{}, syscall.EACCES
 	}
 	client, err := t.opt.HDFS.As(t.users.Name(uid), uid)
 	return user{client, uid}, err
@@ -55,12 +57,11 @@ func (t *tree) hdfsUser(uid uint32) string {
 
 // asOwner runs a call for which HDFS wants write permission and POSIX does not: an owner's setting the times of a
 // read-only file, or writing on through a handle that was opened before the mode took effect.
-func (t *tree) asOwner(u user, id uint64, call func() error) error {
+func (t *tree) asOwner(u user, file string, call func() error) error {
 	refusal := call()
 	if !errors.Is(refusal, syscall.EACCES) {
 		return refusal
 	}
-	file := hdfsclient.PathOf(id)
 	info, err := u.Stat(t.ctx, file)
 	if err != nil || info.Owner != u.User() || u.Chmod(t.ctx, file, info.Mode&modeBits|0o600) != nil {
 		return refusal

@@ -104,3 +104,11 @@ func TestTrash(t *testing.T) {
 	s.refused(stranger, "echo kept >mine; rm -f mine", "Permission denied")
 	s.wantStored("mine", []byte("kept\n"))
 }
+
+func TestAMountThatAdmitsRootKeepsOthersOut(t *testing.T) {
+	s := newSite(t, Options{AllowRoot: true, NoPermissions: true})
+	s.sh("echo x >f; cat f")
+	for _, script := range []string{"cat f", "stat f", "ls"} {
+		s.refused(stranger, script, "Permission denied")
+	}
+}

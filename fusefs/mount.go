@@ -53,7 +53,7 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 	opt.Logger = cmp.Or(opt.Logger, slog.New(slog.DiscardHandler))
 	f := &FS{dir: dir, disks: newDiskLayer(opt.Logger), done: make(chan struct{})}
 	if opt.HDFS == nil {
-		f.below = newBareRoot(f.disks)
+		f.below = newBareRoot(f.disks, opt)
 	} else if f.below, err = newTree(ctx, opt, f.disks); err != nil {
 		return nil, err
 	}
@@ -81,7 +81,7 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 
 func kernelOptions(opt Options) *fuse.MountOptions {
 	flags := slices.Clone(opt.Flags)
-	if !opt.NoPermissions {
+	if !opt.NoPermissions || opt.rootAlone() {
 		flags = append(flags, "default_permissions")
 	}
 	if opt.ReadOnly {
@@ -92,7 +92,7 @@ func kernelOptions(opt Options) *fuse.MountOptions {
 		Name:          fsType,
 		FsName:        cmp.Or(opt.Source, fsType),
 		Options:       flags,
-		AllowOther:    opt.AllowOther,
+		AllowOther:    opt.AllowOther || opt.AllowRoot,
 		DirectMount:   noHelper != nil,
 		MaxWrite:      maxRequest,
 		MaxBackground: cmp.Or(opt.MaxBackground, defaultBackground),

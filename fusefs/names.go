@@ -108,23 +108,12 @@ func (t *tree) putFile(u user, s *sighting, mode fs.FileMode, text string) error
 		err = w.Close(t.ctx)
 	}
 	if err != nil {
-		t.discard(u, w)
+		t.removeAt(u, trail{id: w.Info().ID, path: s.path})
+		w.Abort()
 		return err
 	}
 	s.info, err = u.Stat(t.ctx, s.path)
 	return err
-}
-
-// discard removes a file that was not written to its end.
-func (t *tree) discard(u user, w *hdfsclient.Writer) {
-	t.removeByID(u, w.Info().ID)
-	w.Abort()
-}
-
-func (t *tree) removeByID(u user, id uint64) {
-	if err := u.Remove(t.ctx, hdfsclient.PathOf(id)); err != nil && !isMissing(err) {
-		t.opt.Logger.Warn("a temporary file stays in HDFS for now", "error", err)
-	}
 }
 
 func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {

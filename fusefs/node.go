@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"encoding/binary"
 	"hash/fnv"
 	"path"
 	"slices"
@@ -116,9 +117,13 @@ func (t *tree) change(n *node, edit func()) {
 
 // inoOf returns the inode number of the file at a path. It is the NameNode's wherever that is unique and stable.
 func (t *tree) inoOf(file string, info hdfsclient.FileInfo) uint64 {
-	if hasElement(file, snapshotDir) { // a snapshot's files have the IDs of the live ones
+	// A snapshot's files have the IDs of the live ones, and two namespaces have each other's.
+	if hasElement(file, snapshotDir) || !t.opt.HDFS.FollowsIDs() {
 		h := fnv.New64a()
 		h.Write([]byte(file))
+		if !info.IsDir() { // a router gives a mount point two IDs
+			h.Write(binary.AppendUvarint([]byte{0}, info.ID))
+		}
 		return h.Sum64()>>3 | 1<<61
 	}
 	if ino, ok := t.inos.Get(info.ID); ok {
@@ -256,6 +261,9 @@ func (t *tree) describe(n *node, out *fuse.Attr) time.Duration {
 		out.Size = blockSize
 	} else if n.target != "" {
 		out.Size, out.Mode = uint64(len(n.target)), syscall.S_IFLNK|0o777
+	}
+	if n == t.root && t.opt.rootAlone() {
+		out.Uid, out.Mode = mounter().Uid, out.Mode&^0o077
 	}
 	if named {
 		out.Nlink = 1 // for a directory, the custom for "subdirectories not counted"

@@ -28,6 +28,9 @@ type Options struct {
 	ReadOnly bool
 	// AllowOther opens the mount to all local users. Each acts in HDFS as themselves.
 	AllowOther bool
+	// AllowRoot admits root beside the user who mounts, as that user. Like AllowOther, which overrides it, it takes
+	// user_allow_other in /etc/fuse.conf.
+	AllowRoot bool
 	// NoPermissions leaves all permission checks to HDFS. Without it the kernel checks modes first.
 	NoPermissions bool
 	// Trash makes a delete a move into the user's HDFS trash.
@@ -57,3 +60,6 @@ type Options struct {
 	// Logger gets the failures that an errno cannot explain. Nil means silence.
 	Logger *slog.Logger
 }
+
+// rootAlone reports whether the kernel lets everyone in for root's sake. The root directory's mode keeps the rest out.
+func (o Options) rootAlone() bool { return o.AllowRoot && !o.AllowOther }

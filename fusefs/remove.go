@@ -105,10 +105,11 @@ func (c *content) preserve(u user, limit int64) bool {
 
 // hide gives the file a hidden name until its last handle is closed.
 func (c *content) hide(u user, file string) error {
-	if err := u.Rename(c.tree.ctx, file, path.Join(path.Dir(file), hiddenName())); err != nil {
+	hidden := path.Join(path.Dir(file), hiddenName())
+	if err := u.Rename(c.tree.ctx, file, hidden); err != nil {
 		return err
 	}
-	c.hiddenBy = &u
+	c.hiddenBy, c.hidden = &u, c.tree.trailTo(hidden, c.id(), c.node)
 	return nil
 }
 

@@ -15,7 +15,7 @@ import (
 // the old file's attributes is the one sure way to learn whether HDFS lets this user replace the file.
 type spare struct {
 	*hdfsclient.Writer
-	path   string // where it was made
+	trail  trail
 	made   time.Time
 	info   hdfsclient.FileInfo // as it is now
 	xattrs map[string][]byte
@@ -43,12 +43,12 @@ func (c *content) makeSpare() error {
 	}
 	t.mu.Unlock()
 
-	var old hdfsclient.FileInfo
-	err := t.onPath(c.node, func(file string) (err error) {
+	return t.onPath(c.node, func(file string) error {
 		if sweep {
 			t.sweep(u, path.Dir(file))
 		}
-		if old, err = u.Stat(t.ctx, file); err != nil {
+		old, err := u.Stat(t.ctx, file)
+		if err != nil {
 			return err
 		} else if old.ID != c.id() {
 			return errChangedElsewhere
@@ -59,29 +59,43 @@ func (c *content) makeSpare() error {
 		}
 		hidden := path.Join(path.Dir(file), hiddenName())
 		w, err := u.Create(t.ctx, hidden, opt)
-		if err == nil {
-			c.spare = &spare{Writer: w, path: hidden, made: time.Now(), info: w.Info(),
-				original: version{id: old.ID, size: old.Size}}
+		if err != nil {
+			return err
 		}
-		return err
+		c.spare = &spare{Writer: w, trail: t.trailTo(hidden, w.Info().ID, c.node), made: time.Now(), info: w.Info(),
+			original: version{id: old.ID, size: old.Size}}
+		paths, err := c.findPair(file, old)
+		if err != nil {
+			return err
+		}
+		return c.copyAttributes(paths, old)
 	})
-	if err != nil {
-		return err
+}
+
+// pair has paths to the stored version and to its spare.
+type pair struct{ old, spare string }
+
+// findPair needs t.names, and the old file's description of just now.
+func (c *content) findPair(file string, old hdfsclient.FileInfo) (pair, error) {
+	if c.user.FollowsIDs() {
+		file = hdfsclient.PathOf(old.ID)
 	}
-	return c.copyAttributes(old)
+	spare, err := c.tree.follow(c.user, c.spare.trail)
+	return pair{file, spare}, err
 }
 
 func (c *content) dropSpare() {
 	if c.spare != nil {
-		c.tree.discard(c.user, c.spare.Writer)
+		c.tree.removeAt(c.user, c.spare.trail)
+		c.spare.Abort()
 		c.spare = nil
 	}
 }
 
 // copyAttributes gives the spare all of old's attributes but its permissions, which may forbid these very calls.
-func (c *content) copyAttributes(old hdfsclient.FileInfo) error {
+func (c *content) copyAttributes(paths pair, old hdfsclient.FileInfo) error {
 	ctx, u, s := c.tree.ctx, c.user, c.spare
-	file := hdfsclient.PathOf(s.info.ID)
+	file := paths.spare
 	if old.Owner != s.info.Owner || old.Group != s.info.Group {
 		if err := u.Chown(ctx, file, old.Owner, old.Group); err != nil {
 			return err
@@ -100,15 +114,15 @@ func (c *content) copyAttributes(old hdfsclient.FileInfo) error {
 		}
 		s.info.StoragePolicy = old.StoragePolicy
 	}
-	return c.copyXAttrs(old)
+	return c.copyXAttrs(paths)
 }
 
-func (c *content) copyXAttrs(old hdfsclient.FileInfo) error {
+func (c *content) copyXAttrs(paths pair) error {
 	ctx, u, s := c.tree.ctx, c.user, c.spare
-	file := hdfsclient.PathOf(s.info.ID)
+	file := paths.spare
 	var xattrs map[string][]byte
-	err := c.tree.asOwner(u, old.ID, func() (err error) {
-		xattrs, err = u.XAttrs(ctx, hdfsclient.PathOf(old.ID))
+	err := c.tree.asOwner(u, paths.old, func() (err error) {
+		xattrs, err = u.XAttrs(ctx, paths.old)
 		return err
 	})
 	if err != nil && !errors.Is(err, syscall.EOPNOTSUPP) {
@@ -133,10 +147,10 @@ func (c *content) copyXAttrs(old hdfsclient.FileInfo) error {
 }
 
 // copyPermissions gives the spare old's mode and ACL, in place of any that it inherited from its directory.
-func (c *content) copyPermissions(old hdfsclient.FileInfo) error {
-	ctx, u, file := c.tree.ctx, c.user, hdfsclient.PathOf(c.spare.info.ID)
+func (c *content) copyPermissions(paths pair, old hdfsclient.FileInfo) error {
+	ctx, u, file := c.tree.ctx, c.user, paths.spare
 	if old.HasACL || c.spare.info.HasACL {
-		acl, err := u.ACL(ctx, hdfsclient.PathOf(old.ID))
+		acl, err := u.ACL(ctx, paths.old)
 		if err != nil {
 			return err
 		}
@@ -170,30 +184,34 @@ func (c *content) replace() error {
 		if (version{id: old.ID, size: old.Size}) != original {
 			return errChangedElsewhere
 		}
-		if err := c.copyAttributes(old); err != nil {
+		paths, err := c.findPair(file, old)
+		if err == nil {
+			err = c.copyAttributes(paths, old)
+		}
+		if err != nil {
 			return err
 		}
-		return c.swap(file, old)
+		return c.swap(file, paths, old)
 	})
 }
 
-func (c *content) swap(file string, old hdfsclient.FileInfo) error {
+func (c *content) swap(file string, paths pair, old hdfsclient.FileInfo) error {
 	t, n, u, id := c.tree, c.node, c.user, c.spare.info.ID
 	if !c.atime.IsZero() || !c.mtime.IsZero() {
-		if err := u.Chtimes(t.ctx, hdfsclient.PathOf(id), c.atime, c.mtime); err != nil {
+		if err := u.Chtimes(t.ctx, paths.spare, c.atime, c.mtime); err != nil {
 			return err
 		}
 	}
-	if err := c.copyPermissions(old); err != nil {
+	if err := c.copyPermissions(paths, old); err != nil {
 		return err
 	}
 	t.inos.Add(id, n.ino)
 	t.change(n, func() { n.nextID = id })
 	// The rename may be carried out although it fails, and the ID would then name the only copy. From here on the
 	// spare is therefore removed by its hidden name alone.
-	hidden := c.spare.path
+	hidden := t.name(c.spare.trail)
 	c.spare = nil
-	if err := u.Replace(t.ctx, hdfsclient.PathOf(id), file); err != nil {
+	if err := u.Replace(t.ctx, paths.spare, file); err != nil {
 		_ = u.Remove(t.ctx, hidden)
 		return err
 	}

@@ -24,10 +24,13 @@ func mayBeLink(info hdfsclient.FileInfo) bool {
 
 // readTarget returns the target of a link, or "" for a file that only has the mode of one.
 func (t *tree) readTarget(u user, file string, info hdfsclient.FileInfo) (string, error) {
-	if !hasElement(file, snapshotDir) {
+	if u.FollowsIDs() && !hasElement(file, snapshotDir) {
 		file = hdfsclient.PathOf(info.ID)
 	}
 	r, err := u.Open(t.ctx, file)
+	if err == nil {
+		err = sameFile(r.Info(), info.ID)
+	}
 	if err != nil {
 		return "", err
 	}

@@ -80,7 +80,7 @@ func newTree(ctx context.Context, opt Options, disks *diskLayer) (*tree, error) 
 		},
 		users:    accounts.Users(),
 		groups:   accounts.Groups(),
-		root:     &node{id: fuse.FUSE_ROOT_ID, ino: info.ID, name: opt.Root, info: info, fetched: asked},
+		root:     &node{id: fuse.FUSE_ROOT_ID, name: opt.Root, info: info, fetched: asked},
 		handles:  map[uint64]*handle{},
 		listings: map[uint64]*listing{},
 		retrying: map[uint32]bool{},
@@ -96,6 +96,7 @@ func newTree(ctx context.Context, opt Options, disks *diskLayer) (*tree, error) 
 	}
 	t.nodes = map[uint64]*node{t.root.id: t.root}
 	t.inos, _ = lru.New[uint64, uint64](maxNodes) // fails only for a size below 1
+	t.root.ino = t.inoOf(opt.Root, info)
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.sweep(user{opt.HDFS, mounter().Uid}, opt.Root)
 	return t, nil

@@ -1,8 +1,10 @@
 package hdfsclient
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"syscall"
@@ -17,8 +19,8 @@ var xattrNamespaces = []string{"user", "trusted", "security", "system", "raw"}
 // xattrAnyFlags is XATTR_CREATE with XATTR_REPLACE, which have Linux's values. To HDFS the two together mean either.
 const xattrAnyFlags = 3
 
-func (c *Client) onXAttr(op, path, name string, do func(*wire.XAttrRequest) error) error {
-	return on(op+" the attribute "+name+" of", path, func() error {
+func (c *Client) onXAttr(ctx context.Context, op, path, name string, do func(*Client, *wire.XAttrRequest) error) error {
+	return c.at(ctx, op+" the attribute "+name+" of", path, func(c *Client, path string) error {
 		prefix, rest, _ := strings.Cut(name, ".")
 		namespace := slices.Index(xattrNamespaces, prefix)
 		switch {
@@ -27,14 +29,14 @@ func (c *Client) onXAttr(op, path, name string, do func(*wire.XAttrRequest) erro
 		case rest == "" || !utf8.ValidString(rest):
 			return syscall.EINVAL
 		}
-		return do(&wire.XAttrRequest{Path: path, XAttr: &wire.XAttr{Namespace: namespace, Name: rest}})
+		return do(c, &wire.XAttrRequest{Path: path, XAttr: &wire.XAttr{Namespace: namespace, Name: rest}})
 	})
 }
 
 // GetXAttr returns an extended attribute, or ENODATA. Its name starts with a namespace, as in "user.colour".
 func (c *Client) GetXAttr(ctx context.Context, path, name string) ([]byte, error) {
 	var resp wire.XAttrsResponse
-	err := c.onXAttr("get", path, name, func(req *wire.XAttrRequest) error {
+	err := c.onXAttr(ctx, "get", path, name, func(c *Client, req *wire.XAttrRequest) error {
 		if err := c.ask(ctx, "getXAttrs", req, &resp); err != nil || len(resp.XAttrs) > 0 {
 			return err
 		}
@@ -49,8 +51,10 @@ func (c *Client) GetXAttr(ctx context.Context, path, name string) ([]byte, error
 // XAttrs returns all extended attributes that the user may see.
 func (c *Client) XAttrs(ctx context.Context, path string) (map[string][]byte, error) {
 	var resp wire.XAttrsResponse
-	err := on("list the attributes of", path, func() error { return c.ask(ctx, "getXAttrs", &wire.XAttrRequest{Path: path}, &resp) })
-	if err != nil {
+	err := c.at(ctx, "list the attributes of", path, func(c *Client, path string) error {
+		return c.ask(ctx, "getXAttrs", &wire.XAttrRequest{Path: path}, &resp)
+	})
+	if err != nil && !c.onlyInView(path, err) {
 		return nil, err
 	}
 	attrs := make(map[string][]byte, len(resp.XAttrs))
@@ -64,15 +68,26 @@ func (c *Client) XAttrs(ctx context.Context, path string) (map[string][]byte, er
 
 // SetXAttr sets an extended attribute. flags is XATTR_CREATE, XATTR_REPLACE or 0.
 func (c *Client) SetXAttr(ctx context.Context, path, name string, value []byte, flags int) error {
-	return c.onXAttr("set", path, name, func(req *wire.XAttrRequest) error {
+	return c.onXAttr(ctx, "set", path, name, func(c *Client, req *wire.XAttrRequest) error {
 		req.XAttr.Value, req.Flags = value, cmp.Or(flags&xattrAnyFlags, xattrAnyFlags)
-		return c.change(ctx, "setXAttr", req, nil)
+		err := c.change(ctx, "setXAttr", req, nil)
+		if c.mayHaveRun(err) && errors.Is(err, syscall.EEXIST) {
+			if stored, getErr := c.GetXAttr(ctx, req.Path, name); getErr == nil && bytes.Equal(stored, value) {
+				return nil
+			}
+		}
+		return err
 	})
 }
 
 // RemoveXAttr removes an extended attribute, or fails with ENODATA.
 func (c *Client) RemoveXAttr(ctx context.Context, path, name string) error {
-	return c.onXAttr("remove", path, name, func(req *wire.XAttrRequest) error { return c.change(ctx, "removeXAttr", req, nil) })
+	return c.onXAttr(ctx, "remove", path, name, func(c *Client, req *wire.XAttrRequest) error {
+		if err := c.change(ctx, "removeXAttr", req, nil); !c.mayHaveRun(err) || !errors.Is(err, syscall.ENODATA) {
+			return err
+		}
+		return nil
+	})
 }
 
 // ACLKind says whom an entry of an ACL is about.
@@ -97,7 +112,10 @@ type ACLEntry struct {
 // ACL returns the whole list as getfacl shows it, with the entries that the mode implies.
 func (c *Client) ACL(ctx context.Context, path string) ([]ACLEntry, error) {
 	var resp wire.ACLResponse
-	if err := on("get the ACL of", path, func() error { return c.ask(ctx, "getAclStatus", &wire.Name{Name: path}, &resp) }); err != nil {
+	err := c.at(ctx, "get the ACL of", path, func(c *Client, path string) error {
+		return c.ask(ctx, "getAclStatus", &wire.Name{Name: path}, &resp)
+	})
+	if err != nil {
 		return nil, err
 	}
 	var access, defaults []ACLEntry
@@ -127,5 +145,5 @@ func (c *Client) SetACL(ctx context.Context, path string, acl []ACLEntry) error 
 		}
 		req.Entries = append(req.Entries, wire.ACLEntry{Kind: uint8(e.Kind), Default: e.Default, Perm: e.Perm, Name: e.Name})
 	}
-	return c.update(ctx, "set the ACL of", path, "setAcl", &req)
+	return c.update(ctx, "set the ACL of", "setAcl", &req, &req.Path)
 }

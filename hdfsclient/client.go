@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -37,6 +36,7 @@ type Client struct {
 	*cluster
 	user     string
 	login    *kerberos.Login // nil without Kerberos
+	local    *localUser      // nil unless it is from As
 	namenode *rpc.NameNode
 	checked  atomic.Int64 // when As last looked at the ticket cache, in Unix nanoseconds
 }
@@ -44,6 +44,9 @@ type Client struct {
 // cluster is what the users of one Dial share.
 type cluster struct {
 	opt       Options
+	asked     Options // before the cluster's defaults were filled in
+	routed    bool
+	view      *view // nil unless paths are those of a mount table
 	settings  settings
 	defaults  wire.ServerDefaults
 	service   rpc.Service
@@ -52,67 +55,84 @@ type cluster struct {
 	users     *lru.Cache[localUser, *Client]
 	quotas    *quotaBook
 
-	calls, changes atomic.Uint64
-	transferKey    atomic.Pointer[wire.DataEncryptionKey]
+	*tally
+	minBlockSize atomic.Int64 // as a NameNode has stated it
+	transferKey  atomic.Pointer[wire.DataEncryptionKey]
 
 	life   context.Context
 	end    context.CancelFunc
 	chores *semaphore.Weighted
 }
 
+type tally struct{ calls, changes atomic.Uint64 }
+
 type localUser struct {
 	name string
 	uid  uint32
 }
 
-// Dial connects to hdfs://HOST[:PORT][/PATH], hdfs://NAMESERVICE[/PATH] or hdfs:///PATH, and makes one call. It
+// Dial connects to hdfs://HOST[:PORT][/PATH], hdfs://NAMESERVICE[/PATH], hdfs:///PATH or viewfs://TABLE[/PATH]. It
 // fails within seconds rather than wait for a NameNode. It does not look at PATH.
 func Dial(ctx context.Context, url string, opt Options) (*Client, error) {
+	return dialAs(ctx, url, opt, forAll)
+}
+
+func dialAs(ctx context.Context, url string, opt Options, use purpose) (*Client, error) {
 	if err := opt.complete(); err != nil {
 		return nil, err
 	}
-	s, err := resolve(url, opt)
+	s, err := resolve(url, opt, use)
 	if err != nil {
 		return nil, err
 	}
-	cl := newCluster(s, opt)
-	if s.Kerberos {
-		cl.owner, err = cl.logIn(kerberos.Source{Keytab: opt.Keytab, Principal: opt.Principal, Cache: opt.TicketCache})
-	} else if opt.User, err = opt.userName(); err == nil {
-		cl.owner = cl.newClient(opt.User, nil)
-	}
+	c, err := connect(ctx, s, opt, new(tally))
 	if err != nil {
 		return nil, fmt.Errorf("connect to %s: %w", url, err)
 	}
+	return c, nil
+}
+
+func connect(ctx context.Context, s settings, opt Options, calls *tally) (_ *Client, err error) {
+	cl := newCluster(s, opt)
+	cl.tally, cl.service.Addrs = calls, s.servers(ctx)
+	if s.Kerberos {
+		cl.owner, err = cl.logIn(kerberos.Source{Keytab: opt.Keytab, Principal: opt.Principal, Cache: opt.TicketCache})
+	} else if opt.User, err = opt.userName(); err == nil {
+		cl.owner = cl.newClient(opt.User, rpc.Auth{User: opt.User})
+	}
+	if err != nil {
+		return nil, err
+	}
 	if err := cl.owner.hail(ctx); err != nil {
 		cl.owner.Close()
-		return nil, fmt.Errorf("connect to %s: %w", url, err)
+		return nil, err
 	}
 	return cl.owner, nil
 }
 
 func newCluster(s settings, opt Options) *cluster {
 	cl := &cluster{
-		opt: opt, settings: s, chores: semaphore.NewWeighted(maxChores), quotas: newQuotaBook(),
-		service: rpc.Service{Addrs: s.NameNodes, Timeout: opt.Timeout, Log: opt.Logger},
+		opt: opt, asked: opt, settings: s, chores: semaphore.NewWeighted(maxChores), quotas: newQuotaBook(),
+		service: rpc.Service{Trust: s.trust, Timeout: opt.Timeout, Log: opt.Logger},
 		datanodes: datanode.Cluster{
 			Timeout: opt.DataNodeTimeout, Protection: s.data, RPC: s.rpc, Log: opt.Logger,
 			Heartbeat:   time.Duration(min(cmp.Or(s.socketMillis, 60_000)/4, 5000)) * time.Millisecond,
-			UseHostname: strings.EqualFold(s.values["dfs.client.use.datanode.hostname"], "true"),
+			UseHostname: s.flag("dfs.client.use.datanode.hostname"),
 		},
+	}
+	if s.table != nil {
+		cl.view = &view{Table: s.table, made: time.Now()}
 	}
 	cl.life, cl.end = context.WithCancel(context.Background())
 	cl.users, _ = lru.NewWithEvict(maxUsers, func(_ localUser, c *Client) { c.retire() }) // fails only for a size of 0
 	return cl
 }
 
-func (cl *cluster) newClient(user string, login *kerberos.Login) *Client {
-	auth := rpc.Auth{
-		User: user, Kerberos: login, Least: cl.settings.rpc,
-		Server:  cl.settings.values["dfs.namenode.kerberos.principal"],
-		Pattern: cl.settings.values["dfs.namenode.kerberos.principal.pattern"],
-	}
-	return &Client{cluster: cl, user: user, login: login, namenode: cl.service.As(auth)}
+func (cl *cluster) newClient(user string, auth rpc.Auth) *Client {
+	auth.Least = cl.settings.rpc
+	auth.Server = cl.settings.values["dfs.namenode.kerberos.principal"]
+	auth.Pattern = cl.settings.values["dfs.namenode.kerberos.principal.pattern"]
+	return &Client{cluster: cl, user: user, login: auth.Kerberos, namenode: cl.service.As(auth)}
 }
 
 func (cl *cluster) logIn(source kerberos.Source) (*Client, error) {
@@ -120,7 +140,7 @@ func (cl *cluster) logIn(source kerberos.Source) (*Client, error) {
 	if err != nil {
 		return nil, as(syscall.EACCES, err)
 	}
-	return cl.newClient(login.ShortName(), login), nil
+	return cl.newClient(login.ShortName(), rpc.Auth{Kerberos: login}), nil
 }
 
 // hail makes the first call, and settles the options that depend on the cluster.
@@ -135,6 +155,10 @@ func (c *Client) hail(ctx context.Context) error {
 	case errors.Is(err, syscall.EACCES) && c.login == nil:
 		return fmt.Errorf("%w; if the cluster uses Kerberos, set HADOOP_CONF_DIR, and run kinit or give a keytab", err)
 	case err != nil:
+		return err
+	}
+	var err error
+	if c.routed, err = c.namenode.IsRouter(ctx); err != nil {
 		return err
 	}
 	c.defaults = resp.Defaults
@@ -163,9 +187,9 @@ func (c *Client) encryptionKey(ctx context.Context, fresh bool) (*wire.DataEncry
 	return resp.Key, err
 }
 
-// As returns a client that acts as a local user: by name on a plain cluster, and under Kerberos by the ticket cache
-// /tmp/krb5cc_UID, which that user must own. It is cheap enough to call for each request. A client that has fallen
-// out of the pool behind it keeps working, with its open files.
+// As returns a client that acts as a local user: by name on a plain cluster or with Options.Proxy, and else by that
+// user's own ticket cache. It is cheap enough to call for each request. A client that has fallen out of the pool
+// behind it keeps working, with its open files.
 func (c *Client) As(name string, uid uint32) (*Client, error) {
 	key := localUser{name, uid}
 	if known, ok := c.users.Get(key); ok {
@@ -177,16 +201,17 @@ func (c *Client) As(name string, uid uint32) (*Client, error) {
 	var fresh *Client
 	var err error
 	switch {
-	case c.settings.Kerberos:
+	case c.settings.Kerberos && !c.opt.Proxy:
 		fresh, err = c.logIn(kerberos.CacheOf(uid))
 	case name == "":
 		err = fmt.Errorf("user %d has no name: %w", uid, syscall.EACCES)
 	default:
-		fresh = c.newClient(name, nil)
+		fresh = c.newClient(name, rpc.Auth{User: name, Kerberos: c.owner.login})
 	}
 	if err != nil {
 		return nil, err
 	}
+	fresh.local = &key
 	if rival, found, _ := c.users.PeekOrAdd(key, fresh); found {
 		fresh.retire()
 		return rival, nil
@@ -197,7 +222,7 @@ func (c *Client) As(name string, uid uint32) (*Client, error) {
 // stillValid notices within a second that the user has run kdestroy, or kinit as someone else.
 func (c *Client) stillValid() bool {
 	now := time.Now().UnixNano()
-	if c.login == nil || now-c.checked.Load() < int64(time.Second) {
+	if c.login == nil || c.proxied() || now-c.checked.Load() < int64(time.Second) {
 		return true
 	}
 	valid := c.login.Current()
@@ -209,10 +234,13 @@ func (c *Client) stillValid() bool {
 
 func (c *Client) retire() {
 	c.namenode.Drain()
-	if c.login != nil {
+	if c.login != nil && !c.proxied() {
 		c.login.Close()
 	}
 }
+
+// proxied reports whether the client's login is that of another, who acts for it.
+func (c *Client) proxied() bool { return c.local != nil && c.opt.Proxy }
 
 // Close ends a client from Dial, and with it those from As and all writers. On one of those it does nothing.
 func (c *Client) Close() error {
@@ -250,13 +278,22 @@ func (c *Client) ask(ctx context.Context, method string, req, resp any) error {
 		return errClosed
 	}
 	c.calls.Add(1)
+	return c.namenode.Ask(ctx, method, req, resp)
+}
+
+// tell makes a call that only an active NameNode takes.
+func (c *Client) tell(ctx context.Context, method string, req, resp any) error {
+	if c.life.Err() != nil {
+		return errClosed
+	}
+	c.calls.Add(1)
 	return c.namenode.Call(ctx, method, req, resp)
 }
 
 // change makes a NameNode call that is journalled.
 func (c *Client) change(ctx context.Context, method string, req, resp any) error {
 	defer c.changes.Add(1)
-	err := c.ask(ctx, method, req, resp)
+	err := c.tell(ctx, method, req, resp)
 	if errors.Is(err, syscall.EDQUOT) {
 		c.quotas.exceeded()
 	}

@@ -5,12 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/url"
 	"os"
 	"os/user"
-	"path"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -19,14 +15,16 @@ import (
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/conf"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/viewfs"
 )
 
 const (
-	defaultPort            = "8020"
 	defaultTimeout         = time.Minute
 	defaultDataNodeTimeout = 4 * time.Second
 	defaultMinBlockSize    = 1 << 20
 	maxReplication         = 512 // dfs.replication.max
+	// activeFor is far less than it takes to make one NameNode an Observer and another active.
+	activeFor = 100 * time.Millisecond
 )
 
 // Options says how to reach a cluster. The zero value does what Hadoop's own client would.
@@ -35,7 +33,8 @@ type Options struct {
 	User        string // without Kerberos; default: $HADOOP_USER_NAME, then the process's user
 	Keytab      string // turns Kerberos on; default: the ticket cache, if Hadoop's configuration asks for Kerberos
 	Principal   string // in the keytab; default: its first
-	TicketCache string // turns Kerberos on; default: $KRB5CCNAME, then /tmp/krb5cc_UID
+	TicketCache string // turns Kerberos on; default: $KRB5CCNAME, then default_ccache_name, then /tmp/krb5cc_UID
+	Proxy       bool   // under Kerberos, As acts for a user by this client's principal, as hadoop.proxyuser.* must allow
 
 	// Replication is that of new files. The default is dfs.replication, and then the NameNode's.
 	Replication int
@@ -80,7 +79,8 @@ func (o *Options) userName() (string, error) {
 type Config struct {
 	Dir           string   // where the files were found; "" if nowhere
 	NameNodes     []string // host:port
-	Root          string   // the URL's path
+	Root          string   // the URL's path; for viewfs://, the path that it leads to
+	URL           string   // the hdfs:// address of Root
 	Kerberos      bool
 	RPCProtection string // the least that is accepted: authentication, integrity or privacy; "" without Kerberos
 }
@@ -88,39 +88,47 @@ type Config struct {
 // settings is Config with the details that only this package needs.
 type settings struct {
 	Config
-	values       hadoopconf.HadoopConf
-	rpc, data    sasl.Protection
-	replication  int64 // 0 if not set
-	blockSize    int64 // likewise
-	minBlockSize int64
-	leaseSeconds int64
-	socketMillis int64 // after which a DataNode drops a silent pipeline
+	values         hadoopconf.HadoopConf
+	service        string        // the URL's host, without a port
+	table          *viewfs.Table // if paths are those of a mount table
+	trust          time.Duration // see rpc.Service
+	restartTimeout time.Duration // for a DataNode that has given notice
+	rpc, data      sasl.Protection
+	replication    int64 // 0 if not set
+	blockSize      int64 // likewise
+	minBlockSize   int64
+	leaseSeconds   int64
+	socketMillis   int64 // after which a DataNode drops a silent pipeline
 }
 
-// IsURL reports whether s starts with hdfs:// or dfs://.
-func IsURL(s string) bool {
-	scheme, _, ok := strings.Cut(strings.ToLower(s), "://")
-	return ok && (scheme == "hdfs" || scheme == "dfs")
-}
-
-// ResolveConfig reads Hadoop's files. It uses no network.
+// ResolveConfig reads Hadoop's files, as for a store. It uses no network.
 func ResolveConfig(url string, opt Options) (Config, error) {
-	s, err := resolve(url, opt)
+	s, err := resolve(url, opt, forStore)
 	return s.Config, err
 }
 
-func resolve(location string, opt Options) (s settings, err error) {
-	host, root, err := splitURL(location)
+// purpose is what a client is for.
+type purpose bool
+
+const (
+	forAll   purpose = false
+	forStore purpose = true // it stays in one directory of one cluster
+)
+
+func resolve(location string, opt Options, use purpose) (s settings, err error) {
+	place, err := splitURL(location)
 	if err != nil {
 		return s, err
 	}
 	if s.values, s.Dir, err = conf.Find(opt.ConfDir); err != nil {
 		return s, err
 	}
-	s.Root = root
 	s.Kerberos = opt.Keytab != "" || opt.TicketCache != "" || strings.EqualFold(s.values["hadoop.security.authentication"], "kerberos")
-	if s.NameNodes, err = s.nameNodes(host); err != nil {
+	if s, err = s.locate(place, use); err != nil {
 		return s, err
+	}
+	if use == forAll || len(s.NameNodes) == 1 && !s.resolves() { // else a check of ownership may well meet an Observer
+		s.trust = activeFor
 	}
 	err = errors.Join(
 		s.protection("hadoop.rpc.protection", &s.rpc, sasl.Authentication),
@@ -128,63 +136,15 @@ func resolve(location string, opt Options) (s settings, err error) {
 		s.number("dfs.replication", &s.replication),
 		s.number("dfs.namenode.lease-hard-limit-sec", &s.leaseSeconds),
 		s.number("dfs.client.socket-timeout", &s.socketMillis),
+		s.duration("dfs.client.datanode-restart.timeout", &s.restartTimeout),
 		s.number("dfs.blocksize", &s.blockSize),
 		s.number("dfs.namenode.fs-limits.min-block-size", &s.minBlockSize))
 	s.RPCProtection = s.rpc.String()
 	return s, err
 }
 
-// splitURL takes the path as it is written, as Hadoop does: '%', '?' and '#' are ordinary characters.
-func splitURL(location string) (host, root string, err error) {
-	const form = "write it as hdfs://HOST:PORT/PATH or hdfs://NAMESERVICE/PATH"
-	if !IsURL(location) {
-		return "", "", fmt.Errorf("%q is not an HDFS address; %s", location, form)
-	}
-	_, rest, _ := strings.Cut(location, "://")
-	host, root, _ = strings.Cut(rest, "/")
-	if strings.Contains(host, "@") { // not quoted, since it may hold a password
-		return "", "", errors.New("an HDFS address takes no user; set HADOOP_USER_NAME")
-	}
-	if u, err := url.Parse("hdfs://" + host); err != nil || u.Host != host || !validPort(u.Port()) {
-		return "", "", fmt.Errorf("%q is not a host and a port; %s", host, form)
-	}
-	if root = path.Clean("/" + root); !validPath(root) {
-		return "", "", fmt.Errorf("%q is not a path that HDFS allows: it must be UTF-8, with no colon", root)
-	}
-	return host, root, nil
-}
-
-func validPort(port string) bool {
-	n, err := strconv.ParseUint(port, 10, 16)
-	return port == "" || err == nil && n > 0
-}
-
-func (s *settings) nameNodes(host string) ([]string, error) {
-	if host == "" {
-		var err error
-		if host, _, err = splitURL(cmp.Or(s.values["fs.defaultFS"], s.values["fs.default.name"])); err != nil || host == "" {
-			return nil, errors.New("the address names no NameNode, nor does fs.defaultFS; write hdfs://HOST:PORT/PATH, or set HADOOP_CONF_DIR")
-		}
-	}
-	// Hadoop ignores a port after a nameservice, and fuse-dfs adds one.
-	name, _, _ := strings.Cut(host, ":")
-	addrs := s.values.NamenodesForNameservice(name)
-	if len(addrs) == 0 && s.values["dfs.ha.namenodes."+name] != "" {
-		return nil, fmt.Errorf("the nameservice %s has no NameNodes; check dfs.nameservices and dfs.namenode.rpc-address.%s.* in %s", name, name, s.Dir)
-	}
-	if len(addrs) == 0 {
-		addrs = []string{host}
-	}
-	addrs = slices.Clone(addrs)
-	for i, addr := range addrs {
-		u := url.URL{Host: addr}
-		addrs[i] = net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultPort))
-	}
-	return addrs, nil
-}
-
 // protection reads a level. Hadoop ignores these keys without Kerberos.
-func (s *settings) protection(key string, level *sasl.Protection, least sasl.Protection) error {
+func (s settings) protection(key string, level *sasl.Protection, least sasl.Protection) error {
 	if !s.Kerberos {
 		return nil
 	}
@@ -197,7 +157,7 @@ func (s *settings) protection(key string, level *sasl.Protection, least sasl.Pro
 }
 
 // number reads a count, or a size such as "128m".
-func (s *settings) number(key string, into *int64) error {
+func (s settings) number(key string, into *int64) error {
 	text := strings.ToLower(s.values[key])
 	if text == "" {
 		return nil
@@ -211,5 +171,24 @@ func (s *settings) number(key string, into *int64) error {
 		return fmt.Errorf("%s in %s is %q, which is not a number", key, s.Dir, s.values[key])
 	}
 	*into = int64(n << shift)
+	return nil
+}
+
+func (s settings) flag(key string) bool { return strings.EqualFold(s.values[key], "true") }
+
+// duration reads seconds, or a time such as "2m".
+func (s settings) duration(key string, into *time.Duration) (err error) {
+	text := strings.ToLower(cmp.Or(s.values[key], "0"))
+	if last := text[len(text)-1]; '0' <= last && last <= '9' {
+		text += "s"
+	}
+	scale := time.Duration(1)
+	if days, ok := strings.CutSuffix(text, "d"); ok {
+		text, scale = days+"h", 24
+	}
+	if *into, err = time.ParseDuration(text); err != nil {
+		return fmt.Errorf("%s in %s is %q, which is not a time", key, s.Dir, s.values[key])
+	}
+	*into *= scale
 	return nil
 }

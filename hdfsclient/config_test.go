@@ -21,7 +21,8 @@ func confDir(t testing.TB, pairs ...string) string {
 func TestAddressesResolve(t *testing.T) {
 	t.Setenv("HADOOP_CONF_DIR", confDir(t, "fs.defaultFS=hdfs://prod/", "dfs.nameservices=prod, single", "dfs.ha.namenodes.prod=a, b",
 		"dfs.namenode.rpc-address.prod.a=one:9000", "dfs.namenode.rpc-address.prod.b=two", "dfs.namenode.rpc-address.single=three:1",
-		"dfs.ha.namenodes.broken=a"))
+		"dfs.ha.namenodes.broken=a", "dfs.ha.namenodes.urls=a,b", "dfs.namenode.rpc-address.urls.a=hdfs://one:1", "dfs.namenode.rpc-address.urls.b=hdfs://two:2/",
+		"fs.viewfs.mounttable.all.link./a/data=hdfs://prod/d", "fs.viewfs.mounttable.all.link./s3=s3a://bucket/"))
 	for url, expected := range map[string]string{
 		"hdfs://host":               "[host:8020] /",
 		"HDFS://host:9/a//b/":       "[host:9] /a/b",
@@ -30,6 +31,12 @@ func TestAddressesResolve(t *testing.T) {
 		"dfs://prod:8020":           "[one:9000 two:8020] /",
 		"hdfs:///x":                 "[one:9000 two:8020] /x",
 		"hdfs://single":             "[three:1] /",
+		"hdfs://urls":               "[one:1 two:2] /",
+		"viewfs://all/a/data/x":     "[one:9000 two:8020] /d/x",
+		"viewfs://all/a":            "must lie in one namespace",
+		"viewfs://all/b":            "its links are /a/data, /s3",
+		"viewfs://all/s3/x":         "not in HDFS",
+		"viewfs://none/x":           "has no links",
 		"hdfs://broken":             "has no NameNodes",
 		"/just/a/path":              "not an HDFS address",
 		"hdfs://host:port":          "not a host and a port",
@@ -47,7 +54,7 @@ func TestAddressesResolve(t *testing.T) {
 
 func TestSettingsResolve(t *testing.T) {
 	s, err := resolve("hdfs://host", Options{ConfDir: confDir(t, "hadoop.security.authentication=Kerberos",
-		"dfs.data.transfer.protection=privacy, Integrity", "dfs.blocksize=256M")})
+		"dfs.data.transfer.protection=privacy, Integrity", "dfs.blocksize=256M")}, forAll)
 	must(t, err)
 	wantEqual(t, "the settings", fmt.Sprint(s.Kerberos, " ", s.RPCProtection, " ", s.data, " ", s.blockSize/mib), "true authentication integrity 256")
 
@@ -67,8 +74,8 @@ func TestSettingsResolve(t *testing.T) {
 func FuzzSplitURL(f *testing.F) {
 	f.Add("hdfs://host:8020/a/../b")
 	f.Fuzz(func(t *testing.T, url string) {
-		if host, root, err := splitURL(url); err == nil && (strings.Contains(host, "/") || !validPath(root)) {
-			t.Fatalf("got the host %q and the path %q", host, root)
+		if a, err := splitURL(url); err == nil && (strings.Contains(a.host, "/") || !validPath(a.path)) {
+			t.Fatalf("got the host %q and the path %q", a.host, a.path)
 		}
 	})
 }

@@ -7,14 +7,19 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
+	"regexp"
+	"strconv"
+	"strings"
 	"syscall"
 
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 )
 
 // CreateOptions describes a new file.
 type CreateOptions struct {
-	Mode        fs.FileMode // with no umask
+	Mode        fs.FileMode
+	Umask       fs.FileMode // as in POSIX, it counts only where there is no default ACL
 	Replication int         // 0: the client's
 	BlockSize   int64       // 0: the cluster's. A quota must have room for a whole block while the file is open
 	Parents     bool
@@ -22,36 +27,80 @@ type CreateOptions struct {
 
 // Create makes a new file, or fails with EEXIST. In an erasure-coded directory it is a replicated one.
 func (c *Client) Create(ctx context.Context, name string, opt CreateOptions) (w *Writer, err error) {
-	err = on("create", name, func() (err error) {
+	err = c.at(ctx, "create", name, func(c *Client, name string) (err error) {
 		if opt.Replication < 0 || opt.Replication > maxReplication || opt.BlockSize < 0 || opt.BlockSize%int64(c.defaults.BytesPerChecksum) != 0 {
 			return syscall.EINVAL
 		}
 		req := wire.CreateRequest{
-			Path: name, Permission: permissionOf(opt.Mode), Client: newLeaseName(), Parents: opt.Parents,
+			Path: name, Client: newLeaseName(), Parents: opt.Parents,
 			Flags:       wire.CreateNew | wire.CreateShouldReplicate,
 			Replication: cmp.Or(opt.Replication, c.opt.Replication), BlockSize: cmp.Or(opt.BlockSize, c.defaults.BlockSize),
 			CryptoVersions: []int{wire.CryptoEncryptionZones},
 		}
-		var resp wire.StatusResponse
-		if err := c.change(ctx, "create", &req, &resp); errors.Is(err, syscall.EBUSY) { // it exists, and is open
-			return syscall.EEXIST
-		} else if err != nil {
+		req.Permission, req.Unmasked = modes(opt.Mode, opt.Umask)
+		status, err := c.create(ctx, &req)
+		if err != nil {
 			return err
 		}
-		if w, err = c.newWriter(ctx, name, req.Client, resp.Status); err != nil && resp.Status != nil {
-			_ = c.remove(ctx, PathOf(resp.Status.ID), false) // else an empty file stays
+		if w, err = c.newWriter(ctx, name, req.Client, status); err != nil && status != nil {
+			if file, err := c.Find(ctx, name, status.ID); err == nil {
+				_ = c.Remove(ctx, file) // else an empty file stays
+			}
 		}
 		return err
 	})
-	return w, err
+	return w, c.unlessInView(name, err)
+}
+
+// leastBlock finds the number in a NameNode's refusal of a small block, in the words of 2.10 and of 3.4.
+var leastBlock = regexp.MustCompile(`min-block-size(?:\): \d+ < |=)(\d+)`)
+
+func (c *Client) create(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
+	var resp wire.StatusResponse
+	chunk := int64(c.defaults.BytesPerChecksum)
+	req.BlockSize = max(req.BlockSize, (c.minBlockSize.Load()+chunk-1)/chunk*chunk)
+	err := c.change(ctx, "create", req, &resp)
+	if err == nil {
+		return resp.Status, nil
+	}
+	if match := leastBlock.FindStringSubmatch(err.Error()); match != nil && rpc.Is(err, "IOException") {
+		if least, _ := strconv.ParseInt(match[1], 10, 48); least > req.BlockSize {
+			c.minBlockSize.Store(least)
+			return c.create(ctx, req)
+		}
+	}
+	switch {
+	case !errors.Is(err, syscall.EEXIST) && !errors.Is(err, syscall.EBUSY): // it exists, and is open
+		return nil, err
+	case c.mayHaveRun(err):
+		return c.adopt(ctx, req)
+	}
+	return nil, syscall.EEXIST
+}
+
+// adopt returns the file that an earlier try of a request made, which is the one on which it holds the lease.
+func (c *Client) adopt(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
+	var resp wire.StatusResponse
+	err := c.ask(ctx, "getFileInfo", &wire.Name{Name: req.Path}, &resp)
+	if err == nil && resp.Status != nil {
+		err = c.change(ctx, "fsync", &wire.FsyncRequest{Path: req.Path, Client: req.Client, LastBlockSize: -1, FileID: resp.Status.ID}, nil)
+	}
+	if errors.As(err, new(*rpc.Error)) || err == nil && resp.Status == nil {
+		return nil, syscall.EEXIST
+	}
+	return resp.Status, err
 }
 
 // Append opens a closed file at its end. It fails with EBUSY while another client writes the file.
 func (c *Client) Append(ctx context.Context, name string) (w *Writer, err error) {
-	err = on("append to", name, func() (err error) {
+	err = c.at(ctx, "append to", name, func(c *Client, name string) (err error) {
 		req := wire.LeaseRequest{Path: name, Client: newLeaseName()}
 		var resp wire.AppendResponse
-		if err := c.change(ctx, "append", &req, &resp); errors.Is(err, syscall.EEXIST) {
+		err = c.change(ctx, "append", &req, &resp)
+		if c.mayHaveRun(err) && strings.Contains(err.Error(), req.Client+" is already the current lease holder") {
+			resp, err = c.reopened(ctx, name)
+		}
+		if errors.Is(err, syscall.EEXIST) {
 			return syscall.EISDIR
 		} else if errors.Is(err, syscall.EOPNOTSUPP) {
 			return fmt.Errorf("a file with erasure coding cannot be appended to: %w", syscall.EOPNOTSUPP)
@@ -68,6 +117,21 @@ func (c *Client) Append(ctx context.Context, name string) (w *Writer, err error)
 		return err
 	})
 	return w, err
+}
+
+// reopened returns what the NameNode answered to an append whose reply was lost.
+func (c *Client) reopened(ctx context.Context, name string) (wire.AppendResponse, error) {
+	var status wire.StatusResponse
+	var blocks wire.LocationsResponse
+	err := c.ask(ctx, "getFileInfo", &wire.Name{Name: name}, &status)
+	if err == nil {
+		err = c.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: name, Length: 1}, &blocks)
+	}
+	resp := wire.AppendResponse{Status: status.Status}
+	if l := blocks.Locations; l != nil && !l.LastComplete {
+		resp.Block = l.Last
+	}
+	return resp, err
 }
 
 func (c *Client) newWriter(ctx context.Context, name, lease string, status *wire.FileStatus) (*Writer, error) {
@@ -104,8 +168,12 @@ func (w *Writer) resume(ctx context.Context, last *wire.LocatedBlock) error {
 	if w.base == 0 {
 		return nil
 	}
+	file, err := w.client.Find(ctx, w.name, w.info.ID)
+	if err != nil {
+		return err
+	}
 	var resp wire.LocationsResponse
-	if err := w.client.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: PathOf(w.info.ID), Offset: w.base - 1, Length: 1}, &resp); err != nil {
+	if err := w.client.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: file, Offset: w.base - 1, Length: 1}, &resp); err != nil {
 		return err
 	}
 	if resp.Locations == nil || resp.Locations.Last == nil {

@@ -79,6 +79,7 @@ func confWith(t *testing.T, cluster *hdfstest.Cluster, from, to string) string {
 func TestCredentialsAndLeases(t *testing.T) {
 	cluster, d := startSecure(t, hdfstest.Options{Protection: "authentication", Settings: []string{
 		"dfs.namenode.lease-hard-limit-sec=8", "dfs.namenode.lease-recheck-interval-ms=200", "dfs.client.socket-timeout=8000",
+		"hadoop.proxyuser.alice.hosts=*", "hadoop.proxyuser.alice.users=bob",
 	}})
 	ctx := t.Context()
 	idle, _ := openLog(t, dial(t, cluster, Options{DataNodeTimeout: time.Minute}).treeAt(d), "idle", []byte("x"))
@@ -143,6 +144,18 @@ func TestCredentialsAndLeases(t *testing.T) {
 		})
 	})
 
+	t.Run("OfAProxyServeTheUsersThatItMayActFor", func(t *testing.T) {
+		c := dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "alice", Proxy: true})
+		bob, err := c.As("bob", 1001)
+		must(t, err)
+		exercise(t, bob, d)
+		hdfs, err := c.As("hdfs", 1002)
+		must(t, err)
+		if _, err := hdfs.Stat(ctx, d); !errors.Is(err, syscall.EACCES) || !strings.Contains(err.Error(), "impersonate") {
+			t.Errorf("as the superuser: %v", err)
+		}
+	})
+
 	t.Run("OutliveTheirTickets", func(t *testing.T) {
 		const life = 12 * time.Second
 		seconds := fmt.Sprint(life.Seconds(), "s")
@@ -184,6 +197,9 @@ func TestAnEncryptionZoneThroughAFailoverWithPrivacy(t *testing.T) {
 	wantRandomRanges(t, c, zone+"/theirs", data)
 	exercise(t, c, zone)
 	want(t, c.Rename(ctx, zone+"/theirs", d+"/out"), syscall.EXDEV)
+	for name, trash := range map[string]string{zone + "/theirs": zone + "/.Trash/alice", zone: "/user/alice/.Trash"} {
+		wantEqual(t, "the trash of "+name, fmt.Sprint(c.TrashRoot(ctx, name)), fmt.Sprint(trash, nil))
+	}
 
 	w := create(t, c, zone+"/ours", CreateOptions{BlockSize: mib})
 	must(t, errors.Join(w.Write(ctx, data[:mib+3]), w.Sync(ctx)))

@@ -104,9 +104,12 @@ func (c *Client) locate(ctx context.Context, f *file) (*layout, error) {
 	return l, nil
 }
 
+func (c *Client) keyProvider() string {
+	return cmp.Or(c.defaults.KeyProvider, c.settings.values["hadoop.security.key.provider.path"])
+}
+
 func (c *Client) cipher(ctx context.Context, info *wire.FileEncryptionInfo) (*kms.Cipher, error) {
-	provider := cmp.Or(c.defaults.KeyProvider, c.settings.values["hadoop.security.key.provider.path"])
-	return kms.Client{Provider: provider, User: c.user, Kerberos: c.login}.Open(ctx, info)
+	return kms.Client{Provider: c.keyProvider(), User: c.user, Kerberos: c.login, Proxy: c.proxied()}.Open(ctx, info)
 }
 
 func (c *Client) newLayout(located *wire.LocatedBlocks) (l *layout, err error) {

@@ -36,7 +36,7 @@ func (w *Writer) keepLease() {
 			case <-ctx.Done():
 				return
 			case <-time.After(every):
-				_ = c.ask(ctx, "renewLease", &wire.Name{Name: w.lease}, nil) // a lost lease fails the writer's next call
+				_ = c.tell(ctx, "renewLease", &wire.Name{Name: w.lease}, nil) // a lost lease fails the writer's next call
 			}
 		}
 	}()

@@ -63,7 +63,7 @@ func TestAReplicaThatIsOnTheMoveIsNotCalledDamaged(t *testing.T) {
 
 	p, anyBytes := make([]byte, len(data)), func([]byte) bool { return true }
 	hasty := dial(t, hdfstest.Shared(t), Options{})
-	want(t, hasty.treeAt(d).ReadAt(ctx, "log", p, 0, anyBytes), store.ErrDamaged)
+	wantUnwell(t, hasty.treeAt(d).ReadAt(ctx, "log", p, 0, anyBytes))
 
 	before := c.calls.Load()
 	var reader errgroup.Group

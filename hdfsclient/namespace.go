@@ -5,7 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
-	"strconv"
+	"slices"
 	"syscall"
 	"time"
 
@@ -63,15 +63,25 @@ func permissionOf(mode fs.FileMode) wire.Permission {
 	return wire.Permission{Bits: uint32(mode.Perm())}
 }
 
-// PathOf returns a path that names the file or directory with that ID, wherever it is moved.
-func PathOf(id uint64) string { return "/.reserved/.inodes/" + strconv.FormatUint(id, 10) }
+// modes returns a new file's permission, and the one that a default ACL takes in its place if they differ.
+func modes(mode, umask fs.FileMode) (masked wire.Permission, unmasked *wire.Permission) {
+	if mode&umask != 0 {
+		unmasked = new(permissionOf(mode))
+	}
+	return permissionOf(mode &^ umask), unmasked
+}
 
 // Stat describes a path.
 func (c *Client) Stat(ctx context.Context, name string) (info FileInfo, err error) {
-	err = on("stat", name, func() (err error) {
-		info, err = c.stat(ctx, name)
+	err = c.at(ctx, "stat", name, func(c *Client, target string) (err error) {
+		if info, err = c.stat(ctx, target); err == nil {
+			info.Name = path.Base(name)
+		}
 		return err
 	})
+	if c.onlyInView(name, err) {
+		return c.madeUp(name), nil
+	}
 	return info, err
 }
 
@@ -89,7 +99,7 @@ func (c *Client) stat(ctx context.Context, name string) (FileInfo, error) {
 // List returns a page of a directory's entries: those whose names sort bytewise after the given one.
 func (c *Client) List(ctx context.Context, dir, after string) (page []FileInfo, more bool, err error) {
 	var resp wire.ListingResponse
-	err = on("list", dir, func() error {
+	err = c.at(ctx, "list", dir, func(c *Client, dir string) error {
 		err := c.ask(ctx, "getListing", &wire.ListingRequest{Path: dir, After: after}, &resp)
 		switch {
 		case err != nil:
@@ -101,29 +111,47 @@ func (c *Client) List(ctx context.Context, dir, after string) (page []FileInfo, 
 		}
 		return nil
 	})
-	if err != nil {
+	if c.onlyInView(dir, err) {
+		return c.withLinks(ctx, dir, after, nil, false), false, nil
+	} else if err != nil {
 		return nil, false, err
 	}
 	page = make([]FileInfo, len(resp.Listing.Entries))
 	for i := range page {
 		page[i] = infoOf(resp.Listing.Entries[i].Name, &resp.Listing.Entries[i])
 	}
-	return page, resp.Listing.Remaining > 0 && len(page) > 0, nil
+	// A router repeats its mount points on later pages.
+	page = slices.DeleteFunc(page, func(info FileInfo) bool { return c.routed && after != "" && info.Name <= after })
+	if more = resp.Listing.Remaining > 0 && len(page) > 0; c.view.holds(dir) {
+		page = c.withLinks(ctx, dir, after, page, more)
+	}
+	return page, more, nil
 }
 
-// update makes a journalled call that answers nothing.
-func (c *Client) update(ctx context.Context, op, path, method string, req any) error {
-	return on(op, path, func() error { return c.change(ctx, method, req, nil) })
+// update makes a journalled call that answers nothing. The request has its path at the pointer.
+func (c *Client) update(ctx context.Context, op, method string, req any, path *string) error {
+	return c.at(ctx, op, *path, func(c *Client, target string) error {
+		*path = target
+		return c.change(ctx, method, req, nil)
+	})
 }
 
 // Mkdir makes one directory, with no umask. HDFS has no exclusive mkdir: one that exists is no error.
 func (c *Client) Mkdir(ctx context.Context, path string, mode fs.FileMode) error {
-	return c.update(ctx, "mkdir", path, "mkdirs", &wire.MkdirsRequest{Path: path, Permission: permissionOf(mode)})
+	return c.MkdirMasked(ctx, path, mode, 0)
+}
+
+// MkdirMasked is Mkdir with a umask, which as in POSIX counts only where there is no default ACL.
+func (c *Client) MkdirMasked(ctx context.Context, path string, mode, umask fs.FileMode) error {
+	req := wire.MkdirsRequest{Path: path}
+	req.Permission, req.Unmasked = modes(mode, umask)
+	return c.unlessInView(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
 }
 
 // MkdirAll makes a directory and those above it.
 func (c *Client) MkdirAll(ctx context.Context, path string, mode fs.FileMode) error {
-	return c.update(ctx, "mkdir", path, "mkdirs", &wire.MkdirsRequest{Path: path, Permission: permissionOf(mode), Parents: true})
+	req := wire.MkdirsRequest{Path: path, Permission: permissionOf(mode), Parents: true}
+	return c.unlessInView(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
 }
 
 // Rename moves a file or a directory atomically, or fails with EEXIST if the new name is taken.
@@ -145,7 +173,7 @@ func (c *Client) Replace(ctx context.Context, from, to string) error {
 			return nil
 		}
 		if errors.Is(err, syscall.EISDIR) {
-			if source, statErr := c.stat(ctx, from); statErr == nil && source.IsDir() {
+			if source, statErr := c.Stat(ctx, from); statErr == nil && source.IsDir() {
 				return syscall.ENOTDIR
 			}
 		}
@@ -157,7 +185,37 @@ func (c *Client) rename(ctx context.Context, from, to string, overwrite bool) er
 	if !validPath(to) {
 		return syscall.EINVAL
 	}
-	return c.change(ctx, "rename2", &wire.RenameRequest{From: from, To: to, Overwrite: overwrite}, nil)
+	if c.view.pins(from) || c.view.pins(to) {
+		return syscall.EBUSY
+	}
+	source, from, err := c.route(ctx, from)
+	if err != nil {
+		return err
+	}
+	destination, target, err := c.route(ctx, to)
+	switch {
+	case err != nil:
+		return c.unlessInView(to, err)
+	case source.cluster != destination.cluster:
+		return syscall.EXDEV
+	}
+	return source.move(ctx, &wire.RenameRequest{From: from, To: target, Overwrite: overwrite})
+}
+
+// move notes, behind a router, which file it moves: a repeated call can then tell its own work from another's.
+func (c *Client) move(ctx context.Context, req *wire.RenameRequest) (err error) {
+	var moved FileInfo
+	if c.routed {
+		if moved, err = c.stat(ctx, req.From); err != nil {
+			return err
+		}
+	}
+	if err = c.change(ctx, "rename2", req, nil); c.mayHaveRun(err) {
+		if _, found := c.Find(ctx, req.To, moved.ID); !errors.Is(found, syscall.ENOENT) {
+			return found
+		}
+	}
+	return err
 }
 
 // Remove deletes a file or an empty directory.
@@ -172,11 +230,17 @@ func (c *Client) RemoveAll(ctx context.Context, path string) error {
 }
 
 func (c *Client) remove(ctx context.Context, path string, recursive bool) error {
-	return on("remove", path, func() error {
-		if path == "/" {
-			return syscall.EBUSY
+	if path == "/" || c.view.pins(path) {
+		return pathError("remove", path, syscall.EBUSY)
+	}
+	return c.at(ctx, "remove", path, func(c *Client, path string) error {
+		missing := error(syscall.ENOENT)
+		if c.routed && !recursive { // a repeated call finds nothing, which therefore proves nothing
+			if _, missing = c.stat(ctx, path); missing != nil {
+				return missing
+			}
 		}
-		return c.changeOr(ctx, "delete", &wire.DeleteRequest{Path: path, Recursive: recursive}, syscall.ENOENT)
+		return c.changeOr(ctx, "delete", &wire.DeleteRequest{Path: path, Recursive: recursive}, missing)
 	})
 }
 
@@ -191,12 +255,14 @@ func (c *Client) changeOr(ctx context.Context, method string, req any, no error)
 
 // Chmod sets the permissions and the sticky bit.
 func (c *Client) Chmod(ctx context.Context, path string, mode fs.FileMode) error {
-	return c.update(ctx, "chmod", path, "setPermission", &wire.PermissionRequest{Path: path, Permission: permissionOf(mode)})
+	req := wire.PermissionRequest{Path: path, Permission: permissionOf(mode)}
+	return c.update(ctx, "chmod", "setPermission", &req, &req.Path)
 }
 
 // Chown sets the owner and the group. An empty one is kept.
 func (c *Client) Chown(ctx context.Context, path, owner, group string) error {
-	return c.update(ctx, "chown", path, "setOwner", &wire.OwnerRequest{Path: path, Owner: owner, Group: group})
+	req := wire.OwnerRequest{Path: path, Owner: owner, Group: group}
+	return c.update(ctx, "chown", "setOwner", &req, &req.Path)
 }
 
 // Chtimes sets the times, to the millisecond. A zero time is kept.
@@ -207,12 +273,13 @@ func (c *Client) Chtimes(ctx context.Context, path string, atime, mtime time.Tim
 		}
 		return max(0, t.UnixMilli()) // HDFS ignores a time before 1970
 	}
-	return c.update(ctx, "set the times of", path, "setTimes", &wire.TimesRequest{Path: path, ModTime: millis(mtime), AccessTime: millis(atime)})
+	req := wire.TimesRequest{Path: path, ModTime: millis(mtime), AccessTime: millis(atime)}
+	return c.update(ctx, "set the times of", "setTimes", &req, &req.Path)
 }
 
 // SetReplication sets how many replicas a file is to have.
 func (c *Client) SetReplication(ctx context.Context, path string, n int) error {
-	return on("set the replication of", path, func() error {
+	return c.at(ctx, "set the replication of", path, func(c *Client, path string) error {
 		if n < 1 || n > maxReplication {
 			return syscall.EINVAL
 		}
@@ -222,7 +289,7 @@ func (c *Client) SetReplication(ctx context.Context, path string, n int) error {
 
 // SetStoragePolicy sets the policy that FileInfo.StoragePolicy names by that number.
 func (c *Client) SetStoragePolicy(ctx context.Context, path string, id int) error {
-	return on("set the storage policy of", path, func() error {
+	return c.at(ctx, "set the storage policy of", path, func(c *Client, path string) error {
 		if id == 0 {
 			return c.change(ctx, "unsetStoragePolicy", &wire.Name{Name: path}, nil)
 		}
@@ -241,15 +308,22 @@ func (c *Client) SetStoragePolicy(ctx context.Context, path string, id int) erro
 
 // Access checks the bits 4 (read), 2 (write) and 1 (search) for this user, ACLs included.
 func (c *Client) Access(ctx context.Context, path string, rwx uint32) error {
-	return on("access", path, func() error {
+	err := c.at(ctx, "access", path, func(c *Client, path string) error {
 		return c.ask(ctx, "checkAccess", &wire.PathNumber{Path: path, Value: int(rwx & 7)}, nil)
 	})
+	switch {
+	case !c.onlyInView(path, err):
+		return err
+	case rwx&2 != 0:
+		return pathError("access", path, syscall.EACCES)
+	}
+	return nil
 }
 
 // Truncate shortens a closed file, and waits until it can be opened again. Inside a block that takes a heartbeat
 // of the DataNodes.
 func (c *Client) Truncate(ctx context.Context, path string, size int64) error {
-	return on("truncate", path, func() error {
+	return c.at(ctx, "truncate", path, func(c *Client, path string) error {
 		var result wire.Result
 		if err := c.change(ctx, "truncate", &wire.TruncateRequest{Path: path, Size: size, Client: newLeaseName()}, &result); err != nil || result.OK {
 			return err

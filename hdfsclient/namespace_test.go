@@ -102,7 +102,9 @@ func TestAttributesAreKept(t *testing.T) {
 		Name: "naïve file", ID: info.ID, Size: 3, Mode: 0o640 | fs.ModeSticky, Owner: "bob", Group: "staff",
 		ModTime: mtime, AccessTime: atime, Replication: 2, BlockSize: mib, StoragePolicy: cold, HasACL: true,
 	})
-	attrs, err := c.XAttrs(ctx, PathOf(info.ID))
+	found, err := c.Find(ctx, name, info.ID)
+	must(t, err)
+	attrs, err := c.XAttrs(ctx, found)
 	must(t, err)
 	wantEqual(t, "the attributes", fmt.Sprint(attrs), "map[user.a.b:[0 255]]")
 	value, err := c.GetXAttr(ctx, name, "user.a.b")
@@ -190,4 +192,29 @@ func TestTheClusterDescribesItself(t *testing.T) {
 		t.Fatalf("the DataNodes are %+v", nodes)
 	}
 	must(t, errOf(c.Probe(t.Context(), nodes[0])))
+}
+
+func TestADefaultACLTakesThePlaceOfTheUmask(t *testing.T) {
+	c, d := shared(t)
+	ctx := t.Context()
+	must(t, errors.Join(c.Mkdir(ctx, d+"/plain", 0o755), c.change(ctx, "removeAcl", &wire.Name{Name: d + "/plain"}, nil)))
+	for dir, modes := range map[string]string{d: "-rw-rw-r-- drwxrwxr-x", d + "/plain": "-rw------- drwx------"} {
+		w, err := c.Create(ctx, dir+"/f", CreateOptions{Mode: 0o666, Umask: 0o077})
+		must(t, errors.Join(err, c.MkdirMasked(ctx, dir+"/d", 0o777, 0o077)))
+		made, err := c.Stat(ctx, dir+"/d")
+		must(t, errors.Join(err, w.Close(ctx)))
+		wantEqual(t, "the modes", fmt.Sprint(w.Info().Mode, made.Mode), modes)
+	}
+}
+
+func TestLengthCountsWhatAWriterHasFlushed(t *testing.T) {
+	c, d := shared(t)
+	ctx := t.Context()
+	w := create(t, c, d+"/f", CreateOptions{BlockSize: mib})
+	for _, size := range []int{0, 10, 7, mib} {
+		must(t, errors.Join(w.Write(ctx, pattern(1, size)), w.Flush(ctx)))
+		wantEqual(t, "the length", fmt.Sprint(c.Length(ctx, d+"/f")), fmt.Sprint(w.Size(), true, nil))
+	}
+	must(t, w.Close(ctx))
+	wantEqual(t, "the length", fmt.Sprint(c.Length(ctx, d+"/f")), fmt.Sprint(mib+17, false, nil))
 }

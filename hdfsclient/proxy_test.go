@@ -6,10 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/store/storetest"
@@ -56,16 +59,27 @@ func proxy(t testing.TB, server string, deliver func(request []byte) bool) (url 
 }
 
 func dialThrough(t testing.TB, deliver func(request []byte) bool) *Client {
-	c, err := Dial(t.Context(), proxy(t, hdfstest.Shared(t).Addr("nn1"), deliver), Options{})
+	return dialURL(t, proxy(t, strings.TrimPrefix(hdfstest.Shared(t).URL, "hdfs://"), deliver), Options{})
+}
+
+func dialURL(t testing.TB, url string, opt Options) *Client {
+	t.Helper()
+	c, err := Dial(t.Context(), url, opt)
 	must(t, err)
 	t.Cleanup(func() { c.Close() })
 	return c
 }
 
 func TestALostReplyChangesNothing(t *testing.T) {
-	_, d := shared(t)
+	loseEachReply(t, hdfstest.Shared(t))
+}
+
+func loseEachReply(t *testing.T, cluster *hdfstest.Cluster) {
 	var replies atomic.Int64
-	c := dialThrough(t, func([]byte) bool { return replies.Add(1)%2 == 0 }) // each call is carried out, and loses its reply
+	c := dialURL(t, proxy(t, strings.TrimPrefix(cluster.URL, "hdfs://"), func(request []byte) bool {
+		return bytes.Contains(request, []byte("msync")) || replies.Add(1)%2 == 0 // each call is carried out, and loses its reply
+	}), Options{})
+	d := cluster.TempDir(t)
 	ctx, data := t.Context(), pattern(1, 2*mib+1)
 	put(t, c, d+"/f", data[:mib+1])
 	w, err := c.Append(ctx, d+"/f")
@@ -74,7 +88,14 @@ func TestALostReplyChangesNothing(t *testing.T) {
 	must(t, c.Rename(ctx, d+"/f", d+"/g"))
 	want(t, c.Rename(ctx, d+"/f", d+"/h"), syscall.ENOENT)
 	wantContent(t, c, d+"/g", data)
+	want(t, errOf(c.Create(ctx, d+"/g", CreateOptions{})), syscall.EEXIST)
+	create(t, c, d+"/open", CreateOptions{})
+	want(t, errOf(c.Create(ctx, d+"/open", CreateOptions{})), syscall.EEXIST)
+	want(t, errOf(c.Append(ctx, d+"/open")), syscall.EBUSY)
+	want(t, c.Rename(ctx, d+"/open", d+"/g"), syscall.EEXIST)
+	must(t, errors.Join(c.SetXAttr(ctx, d+"/g", "user.a", []byte("b"), unix.XATTR_CREATE), c.RemoveXAttr(ctx, d+"/g", "user.a")))
 	must(t, c.Remove(ctx, d+"/g"))
+	want(t, c.Remove(ctx, d+"/g"), syscall.ENOENT)
 	must(t, putFile(ctx, c.treeAt(d), "a/b/chunk", data))
 	storetest.WantFile(t, c.treeAt(d), "a/b/chunk", data)
 	if lost, calls := uint64(replies.Load()/2), c.Calls().Total; lost < calls {

@@ -35,9 +35,10 @@ func (e *replicaError) Error() string {
 
 func (e *replicaError) Unwrap() []error { return e.causes }
 
+// allAnswered reports whether each replica was read. One that its DataNode cannot find may come back with its disk.
 func (e *replicaError) allAnswered() bool {
 	for _, err := range e.causes {
-		if !errors.Is(err, errRejected) && !errors.Is(err, datanode.ErrChecksum) && !errors.Is(err, datanode.ErrMissing) {
+		if !errors.Is(err, errRejected) && !errors.Is(err, datanode.ErrChecksum) && !errors.Is(err, datanode.ErrShort) {
 			return false
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 	"github.com/hdfslun/hdfslun/store"
 )
 
@@ -21,10 +22,11 @@ type Reader struct {
 }
 
 // Open pins the file that a path names now, at its length now, with the flushed bytes of an open one. The reader
-// follows it through renames. Once it is deleted or replaced, a read gives that version's bytes or ESTALE.
+// follows it through renames, except behind a router. Once it is deleted or replaced, a read gives that version's bytes
+// or ESTALE.
 func (c *Client) Open(ctx context.Context, path string) (*Reader, error) {
 	var r *Reader
-	err := on("open", path, func() (err error) {
+	err := c.at(ctx, "open", path, func(c *Client, path string) (err error) {
 		for range 3 { // the file may be replaced between the two calls
 			if r, err = c.open(ctx, path); !errors.Is(err, syscall.ESTALE) {
 				break
@@ -41,14 +43,42 @@ func (c *Client) open(ctx context.Context, path string) (*Reader, error) {
 		return nil, err
 	}
 	r := &Reader{client: c, name: path, info: info, file: file{path: PathOf(info.ID), pinned: true}}
-	if strings.Contains(path, "/.snapshot/") || strings.HasPrefix(path, "/.reserved/raw/") {
-		r.file.path = path // the ID would name the present, decrypted file
+	if c.routed || strings.Contains(path, "/.snapshot/") || strings.HasPrefix(path, "/.reserved/raw/") {
+		r.file.path = path // the ID would name a stranger, or the present, decrypted file
 	}
 	if r.info.Size, err = c.measure(ctx, &r.file, 0); err != nil {
 		return nil, staleIfGone(err)
 	}
+	if _, err := c.Find(ctx, path, info.ID); err != nil { // the blocks must be those of the file that was described
+		return nil, staleIfGone(err)
+	}
 	r.file.reached(r.info.Size)
 	return r, nil
+}
+
+// Length returns how many bytes of a file a new reader would see, and whether a client is writing it, in which case
+// FileInfo.Size lags. That costs a light call to the NameNode, and for an open file one to a DataNode. Unlike Open it
+// never takes a lease away.
+func (c *Client) Length(ctx context.Context, path string) (length int64, open bool, err error) {
+	err = c.at(ctx, "measure", path, func(c *Client, path string) error {
+		var resp wire.LocationsResponse
+		if err := c.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: path, Length: 1}, &resp); err != nil {
+			return err
+		}
+		located := resp.Locations
+		if located == nil {
+			return syscall.ENOENT
+		}
+		length, open = located.Length, located.UnderConstruction
+		if located.Last == nil || located.LastComplete || located.Erasure != nil {
+			return nil
+		}
+		last := c.datanodes.Block(*located.Last)
+		visible, err := openLength(ctx, &last, 0)
+		length = located.Last.Offset + visible
+		return err
+	})
+	return length, open, err
 }
 
 func staleIfGone(err error) error {

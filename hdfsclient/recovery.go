@@ -5,8 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
+	"syscall"
+	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 )
 
@@ -88,6 +92,7 @@ func (w *Writer) rebuild(ctx context.Context, stage datanode.Stage, failure *dat
 	b := w.block
 	var failed []*datanode.Node
 	for range maxRebuilds {
+		whole := b.Target
 		if failure != nil {
 			w.client.opt.Logger.Info("rebuilding a write pipeline", "path", w.name, "error", failure)
 			if failure.Node != nil && len(b.Nodes) > 1 {
@@ -95,7 +100,10 @@ func (w *Writer) rebuild(ctx context.Context, stage datanode.Stage, failure *dat
 			}
 		}
 		err := w.replenish(ctx, failed)
-		if err == nil {
+		if failure != nil && failure.Restarting && (errors.Is(err, errShortage) || len(whole.Nodes) == 1) {
+			b.Target = whole
+			err = w.awaitRestart(ctx, stage, failure.Node)
+		} else if err == nil {
 			err = w.reopen(ctx, stage)
 		}
 		if !errors.As(err, &failure) {
@@ -106,6 +114,21 @@ func (w *Writer) rebuild(ctx context.Context, stage datanode.Stage, failure *dat
 		}
 	}
 	return failure
+}
+
+// awaitRestart goes on with a node that has given notice, and that the pipeline cannot do without.
+func (w *Writer) awaitRestart(ctx context.Context, stage datanode.Stage, n *datanode.Node) error {
+	deadline := time.Now().Add(max(w.client.opt.Timeout/2, w.client.settings.restartTimeout))
+	for pause := (rpc.Backoff{Next: 250 * time.Millisecond, Max: time.Second}); pause.Wait(ctx, deadline); {
+		if n.Probe(ctx, w.client.opt.DataNodeTimeout) != nil {
+			continue
+		}
+		err := w.reopen(ctx, stage)
+		if failure, ok := errors.AsType[*datanode.Failure](err); !ok || failure.Node != n && failure.Node != nil {
+			return err
+		}
+	}
+	return orEnded(ctx, fmt.Errorf("DataNode %s has not come back from its restart: %w", n.Addr, syscall.ETIMEDOUT))
 }
 
 func (w *Writer) reopen(ctx context.Context, stage datanode.Stage) error {
@@ -124,7 +147,11 @@ func (w *Writer) reopen(ctx context.Context, stage datanode.Stage) error {
 	for _, n := range b.Nodes {
 		req.Nodes = append(req.Nodes, n.ID)
 	}
-	return w.client.change(ctx, "updatePipeline", &req, nil)
+	err := w.client.change(ctx, "updatePipeline", &req, nil)
+	if w.client.mayHaveRun(err) && strings.Contains(err.Error(), fmt.Sprintf("than the last block blk_%d_%d ", b.ID, b.Generation)) {
+		return nil // only this writer was given that generation
+	}
+	return err
 }
 
 // replenish copies the block to further nodes until it has the minimum of replicas.
@@ -140,7 +167,9 @@ func (w *Writer) replenish(ctx context.Context, failed []*datanode.Node) error {
 			Exclude: datanode.Infos(append(c.datanodes.Suspects(), failed...)), Count: 1, Client: w.lease, FileID: w.info.ID,
 		}
 		var resp wire.BlockResponse
-		if err := c.ask(ctx, "getAdditionalDatanode", &req, &resp); err != nil {
+		if err := c.ask(ctx, "getAdditionalDatanode", &req, &resp); rpc.Is(err, "UnsupportedOperationException") {
+			return fmt.Errorf("%w; the NameNode replaces none, for dfs.client.block.write.replace-datanode-on-failure.enable is off", w.shortage(len(b.Nodes)))
+		} else if err != nil {
 			return err
 		}
 		grown, err := c.datanodes.Target(resp.Block)

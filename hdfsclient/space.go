@@ -32,14 +32,17 @@ func (c *Client) Space(ctx context.Context, dir string) (Space, error) {
 
 // space is Space. A directory that is the caller's own is measured afresh, however large, while a quota limits it.
 func (c *Client) space(ctx context.Context, dir string, own bool) (s Space, err error) {
-	err = on("measure the space under", dir, func() error {
+	measure := func(c *Client, dir string) error {
 		var stats wire.StatsResponse
 		if err := c.ask(ctx, "getFsStats", &wire.Empty{}, &stats); err != nil {
 			return err
 		}
 		s = Space{Total: stats.Capacity, Free: stats.Remaining, ClusterTotal: stats.Capacity, ClusterFree: stats.Remaining}
 		return c.quotas.apply(ctx, c, dir, own, s.limit)
-	})
+	}
+	if err = c.at(ctx, "measure the space under", dir, measure); c.onlyInView(dir, err) {
+		err = pathError("measure the space under", dir, measure(c, "/"))
+	}
 	for _, bytes := range []*int64{&s.Total, &s.Free, &s.ClusterTotal, &s.ClusterFree} {
 		*bytes /= int64(c.opt.Replication)
 	}

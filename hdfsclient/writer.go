@@ -206,7 +206,7 @@ func (w *Writer) complete(ctx context.Context) error {
 	req := wire.CompleteRequest{Path: w.name, Client: w.lease, Last: w.previous, FileID: w.info.ID}
 	for pause := (rpc.Backoff{Next: 500 * time.Microsecond, Max: 200 * time.Millisecond}); ; {
 		var closed wire.Result
-		if err := w.client.ask(ctx, "complete", &req, &closed); err != nil || closed.OK {
+		if err := w.client.tell(ctx, "complete", &req, &closed); err != nil || closed.OK {
 			w.client.changes.Add(1) // a "not yet" is not journalled
 			return err
 		}
@@ -221,7 +221,10 @@ func (w *Writer) complete(ctx context.Context) error {
 func (w *Writer) Abort() {
 	if w.end() {
 		w.client.chore("close an abandoned file", w.name, func(ctx context.Context) error {
-			_, err := w.client.recoverLease(ctx, PathOf(w.info.ID))
+			file, err := w.client.Find(ctx, w.name, w.info.ID)
+			if err == nil {
+				_, err = w.client.recoverLease(ctx, file)
+			}
 			return err
 		})
 	}

@@ -33,6 +33,7 @@ const mountOptionsHelp = `Options, beside the general ones of mount(8):
   hdfs_user=NAME            in place of $HADOOP_USER_NAME
   keytab=FILE               log in to Kerberos from a keytab (the ticket cache)
   principal=NAME            the name in the keytab (its first)
+  proxy_users               with Kerberos, act for each local user as their proxy, so that they need no ticket
   direct_io, max_background=N, debug    as in FUSE`
 
 // fakeOption stands for mount -f: check the options, and mount nothing.
@@ -88,7 +89,9 @@ func (s *mountSpec) locate(operands []string) error {
 		if hdfsclient.IsURL(host) {
 			_, host, _ = strings.Cut(strings.TrimSuffix(host, "/"), "://")
 		}
-		if s.url = "hdfs://" + host; s.port != "" && s.port != "0" {
+		if s.url = "hdfs://" + host; strings.HasPrefix(s.server, "viewfs://") {
+			s.url = s.server
+		} else if s.port != "" && s.port != "0" {
 			s.url = "hdfs://" + net.JoinHostPort(strings.Trim(host, "[]"), s.port)
 		}
 	}
@@ -130,6 +133,7 @@ func (s *mountSpec) switches() map[string]func() {
 		"default_permissions": to(&s.fs.NoPermissions, false),
 		"usetrash":            to(&s.fs.Trash, true),
 		"notrash":             to(&s.fs.Trash, false),
+		"proxy_users":         to(&s.client.Proxy, true),
 		"direct_io":           to(&s.fs.DirectIO, true),
 		"debug":               to(&s.fs.Debug, true),
 		fakeOption:            to(&s.fake, true),

@@ -33,7 +33,9 @@ func (p *Pipeline) collect() {
 func (p *Pipeline) check(ack wire.PipelineAck) error {
 	nodes := p.setup.Nodes
 	for i, status := range slices.Backward(ack.Replies[:min(len(nodes), len(ack.Replies))]) {
-		if status != wire.StatusSuccess {
+		if status == wire.StatusRestart {
+			return p.fail(accuse(nodes[i], errRestart))
+		} else if status != wire.StatusSuccess {
 			return p.fail(accuse(nodes[i], fmt.Errorf("a write failed with status %d", status)))
 		}
 	}
@@ -122,7 +124,7 @@ func (p *Pipeline) watch() {
 				idle = 0
 			}
 		case silent >= p.setup.Patience+busyTimeouts*timeout:
-			_ = p.fail(&Failure{nil, fmt.Sprintf("the DataNodes behind %s have acknowledged nothing for %v", p.setup.Nodes[0].Addr, silent)})
+			_ = p.fail(&Failure{text: fmt.Sprintf("the DataNodes behind %s have acknowledged nothing for %v", p.setup.Nodes[0].Addr, silent)})
 		default:
 			if silent += tick; silent-max(probed, p.setup.Patience) >= timeout/2-tick {
 				probed = silent

@@ -65,7 +65,9 @@ type Setup struct {
 // Failure ends a pipeline. Node is the culprit, or nil if none is known.
 type Failure struct {
 	Node *Node
-	text string
+	// Restarting says that the node gave notice, as in a rolling upgrade: it will be back, with its replica still open.
+	Restarting bool
+	text       string
 }
 
 func (f *Failure) Error() string { return f.text }
@@ -133,12 +135,14 @@ func Open(ctx context.Context, s Setup) (*Pipeline, error) {
 	return p, nil
 }
 
+var errRestart = errors.New("it is restarting")
+
 func accuse(n *Node, cause error) *Failure {
 	if errors.Is(cause, errToken) {
-		return &Failure{nil, n.failure(cause).Error()}
+		return &Failure{text: n.failure(cause).Error()}
 	}
 	n.blame(cause)
-	return &Failure{n, n.failure(cause).Error()}
+	return &Failure{Node: n, Restarting: errors.Is(cause, errRestart), text: n.failure(cause).Error()}
 }
 
 func (p *Pipeline) connect() error {

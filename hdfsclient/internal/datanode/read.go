@@ -21,7 +21,9 @@ var (
 	// ErrChecksum reports that the range was read in full, and does not match HDFS's checksums.
 	ErrChecksum = errors.New("checksum mismatch")
 	// ErrMissing reports that the replica is gone, or ends before the range does.
-	ErrMissing = errors.New("the replica is missing or too short")
+	ErrMissing = errors.New("the replica lacks the bytes")
+	// ErrShort is the kind of ErrMissing in which the replica is there.
+	ErrShort = fmt.Errorf("%w: it ends too early", ErrMissing)
 	// ErrUnrecovered reports a replica that was open when its node restarted. Lease recovery makes it readable.
 	ErrUnrecovered = errors.New("the replica awaits lease recovery")
 )
@@ -68,7 +70,7 @@ func (n *Node) Read(ctx context.Context, b *Block, p []byte, off int64, verify b
 			n.conns.Drain() // the node has hung up on this one, and so on the older ones
 			continue
 		case r.answered && isEOF(err) && n.Probe(ctx, n.cluster.Timeout/2) == nil:
-			err = ErrMissing // a node can only hang up when it finds its block file too short
+			err = ErrShort // a node can only hang up when it finds its block file too short
 		}
 		return n.readFailure(ctx, err)
 	}
@@ -99,8 +101,10 @@ func refusal(resp wire.OpResponse) error {
 		return errToken
 	case says("Replica is not readable"):
 		return ErrUnrecovered
-	case says("ReplicaNotFoundException", "don't match block", "is not valid", "No such file", "Expected block file",
-		"Meta-data not found", "CorruptMetaHeaderException", "Replica gen stamp < block genstamp", "Need "):
+	case says("don't match block", "Need "):
+		return ErrShort
+	case says("ReplicaNotFoundException", "is not valid", "No such file", "Expected block file",
+		"Meta-data not found", "CorruptMetaHeaderException", "Replica gen stamp < block genstamp"):
 		return ErrMissing
 	}
 	return fmt.Errorf("%w with status %d: %.300s", errRefused, resp.Status, resp.Message)
@@ -156,7 +160,7 @@ func (r *rangeRead) receive(verify bool) error {
 		case err != nil:
 			return err
 		case h.dataSize == 0 && pos < end:
-			return ErrMissing
+			return ErrShort
 		case h.dataSize == 0 && h.last && h.sumsSize == 0:
 			return nil
 		case h.offset != pos || pos >= end:

@@ -55,6 +55,7 @@ type Client struct {
 	Provider string // such as kms://https@one;two:9600/kms
 	User     string
 	Kerberos *kerberos.Login // nil on a plain cluster
+	Proxy    bool            // the login acts for User
 }
 
 var provider = regexp.MustCompile(`^kms://(https?)@([^:/]+)(:\d+)?(/.*)?$`)
@@ -89,6 +90,9 @@ var httpClient = &http.Client{Timeout: timeout, CheckRedirect: func(*http.Reques
 func (c Client) decrypt(ctx context.Context, base, host string, info *wire.FileEncryptionInfo) ([]byte, error) {
 	body, _ := json.Marshal(map[string]any{"name": info.KeyName, "iv": info.IV, "material": info.Key}) // cannot fail
 	target := base + "/v1/keyversion/" + url.PathEscape(info.KeyVersion) + "/_eek?eek_op=decrypt&user.name=" + url.QueryEscape(c.User)
+	if c.Kerberos != nil && c.Proxy {
+		target += "&doAs=" + url.QueryEscape(c.User)
+	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, target, bytes.NewReader(body))
 	if err != nil {
 		return nil, err

@@ -19,7 +19,7 @@ import (
 type Auth struct {
 	Token    wire.Token
 	Kerberos *kerberos.Login
-	User     string
+	User     string // with Kerberos: if set, the user for whom the principal acts
 
 	Least sasl.Protection
 	// Server is the principal that the server must have, where _HOST stands for a name of the host that was dialled.

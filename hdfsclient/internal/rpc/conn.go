@@ -71,6 +71,8 @@ func (c *Conn) greet(ctx context.Context, addr string, client []byte, auth Auth)
 	hello := wire.ConnectionContext{Protocol: c.protocol}
 	if auth.plain() {
 		preamble[6] = authNone
+	}
+	if auth.User != "" && len(auth.Token.Identifier) == 0 { // a token names its user itself
 		hello.User = &wire.UserInformation{EffectiveUser: auth.User}
 	}
 	if _, err := c.w.Write(preamble); err != nil {
@@ -87,12 +89,16 @@ func (c *Conn) greet(ctx context.Context, addr string, client []byte, auth Auth)
 
 // Call makes one call. An *Error is the server's answer; after any other error the outcome is unknown.
 func (c *Conn) Call(ctx context.Context, deadline time.Time, id ID, method string, req, resp any) error {
+	protocol := c.protocol
+	if method == signatureMethod { // every server answers that on any connection
+		protocol = "org.apache.hadoop.ipc.ProtocolMetaInfoPB"
+	}
 	if err := c.tcp.SetDeadline(deadline); err != nil {
 		c.broken = true
 		return err
 	}
 	stop := context.AfterFunc(ctx, func() { c.tcp.Close() })
-	c.out = appendFrame(c.out[:0], id, &wire.RequestHeader{Method: method, Protocol: c.protocol, Version: 1}, req)
+	c.out = appendFrame(c.out[:0], id, &wire.RequestHeader{Method: method, Protocol: protocol, Version: 1}, req)
 	_, err := c.w.Write(c.out)
 	if err == nil || errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) { // a server that hung up may have said why
 		err = readResponse(c.r, id.Call, resp)

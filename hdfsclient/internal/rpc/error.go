@@ -11,9 +11,10 @@ import (
 
 // Error is a Java exception that a server answered with. It wraps the errno that means the same, if there is one.
 type Error struct {
-	Class   string // without its package
-	Message string // without its stack trace
-	fatal   bool
+	Class    string // without its package
+	Message  string // without its stack trace
+	Repeated bool   // it answers a repetition of the call
+	fatal    bool
 }
 
 const maxMessage = 1000
@@ -105,6 +106,8 @@ var byMessage = map[string][]struct {
 		{"rename destination directory is not empty", syscall.ENOTEMPTY},
 		{"must both be directories", syscall.EISDIR},
 		{"is a directory or file under source", syscall.EINVAL},
+		{"no eligible destination in the same namespace", syscall.EXDEV},
+		{"is in a read only mount point", syscall.EROFS},
 		{"cannot be the root", syscall.EBUSY},
 		{"can't be moved", syscall.EXDEV},
 		{"Pathname too long", syscall.ENAMETOOLONG},

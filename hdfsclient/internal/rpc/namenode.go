@@ -32,8 +32,12 @@ type Service struct {
 	Addrs   []string
 	Timeout time.Duration // of a call with all its repetitions
 	Log     *slog.Logger
+	// Trust is for how long a NameNode that has shown itself active may answer questions. See Ask.
+	Trust time.Duration
 
-	active atomic.Int32 // the index of the one that answered last
+	active      atomic.Int32 // the index of the one that answered last
+	proof       atomic.Pointer[proof]
+	noObservers atomic.Bool
 }
 
 // NameNode makes one user's calls.
@@ -72,13 +76,19 @@ type call struct {
 	deadline  time.Time
 	patience  time.Duration // for one attempt
 	unsure    bool          // an attempt may have been carried out
-	failures  []error       // the latest of each NameNode
+	question  bool          // an Observer would answer it too
+	began     time.Time
+	failures  []error // the latest of each NameNode
 }
 
 // Call makes a call on whichever NameNode is active, and waits for one to be. resp may be nil.
 func (n *NameNode) Call(ctx context.Context, method string, req, resp any) error {
-	timeout := n.service.Timeout
-	return n.run(ctx, &call{method: method, req: req, resp: resp, deadline: time.Now().Add(timeout), patience: max(timeout/6, min(timeout, dialTimeout))}, math.MaxInt)
+	return n.run(ctx, n.newCall(method, req, resp), math.MaxInt)
+}
+
+func (n *NameNode) newCall(method string, req, resp any) *call {
+	timeout, now := n.service.Timeout, time.Now()
+	return &call{method: method, req: req, resp: resp, began: now, deadline: now.Add(timeout), patience: max(timeout/6, min(timeout, dialTimeout))}
 }
 
 // Costly is Call for a request that may keep the NameNode busy for long. It is not repeated because it is slow.
@@ -99,7 +109,7 @@ func (n *NameNode) run(ctx context.Context, c *call, attempts int) error {
 		return err
 	}
 	defer func() { <-n.slots }()
-	c.id = ID{Client: n.client, Call: int32(n.calls.Add(1) & math.MaxInt32)}
+	c.id = n.nextID()
 	at := int(n.service.active.Load())
 	pause := Backoff{Next: time.Millisecond, Max: 500 * time.Millisecond}
 	for {
@@ -107,6 +117,9 @@ func (n *NameNode) run(ctx context.Context, c *call, attempts int) error {
 		next := judge(err)
 		switch {
 		case next == answered:
+			if remote, ok := errors.AsType[*Error](err); ok {
+				remote.Repeated = c.id.Retry > 0
+			}
 			if old := int(n.service.active.Swap(int32(at))); old != at {
 				n.service.Log.Info("another NameNode is active", "namenode", n.service.Addrs[at])
 			}
@@ -129,6 +142,10 @@ func (n *NameNode) run(ctx context.Context, c *call, attempts int) error {
 			return n.giveUp(ctx, c, err)
 		}
 	}
+}
+
+func (n *NameNode) nextID() ID {
+	return ID{Client: n.client, Call: int32(n.calls.Add(1) & math.MaxInt32)}
 }
 
 func (n *NameNode) enter(ctx context.Context, deadline time.Time) error {
@@ -165,7 +182,9 @@ func (n *NameNode) attempt(ctx context.Context, at int, c *call) (err error) {
 		reflect.ValueOf(c.resp).Elem().SetZero()
 	}
 	// With no other NameNode to turn to, each attempt waits longer, so that a slow one gets to answer.
-	err = conn.Call(ctx, limit(c.patience), c.id, c.method, c.req, c.resp)
+	if err = n.proveActive(ctx, limit(c.patience), conn, at, c); err == nil {
+		err = conn.Call(ctx, limit(c.patience), c.id, c.method, c.req, c.resp)
+	}
 	if errors.Is(err, os.ErrDeadlineExceeded) && len(n.pools) == 1 {
 		c.patience *= 2
 	}
@@ -187,6 +206,12 @@ const (
 	elsewhere         // try the next
 )
 
+// routerTroubles are how a router reports that it reached no NameNode.
+var routerTroubles = []string{
+	"NoNamenodesAvailableException", "RouterSafeModeException", "StateStoreUnavailableException",
+	"ConnectException", "ConnectTimeoutException", "NoRouteToHostException", "SocketTimeoutException", "EOFException",
+}
+
 func judge(err error) verdict {
 	remote, isRemote := errors.AsType[*Error](err)
 	switch {
@@ -194,9 +219,11 @@ func judge(err error) verdict {
 		return answered
 	case Is(err, "StandbyException", "ObserverRetryOnActiveException"), errors.Is(err, kerberos.ErrKDC):
 		return elsewhere
+	case Is(err, routerTroubles...):
+		return elsewhere
 	case Is(err, "RetriableException") && strings.Contains(remote.Message, "still not started"): // another may be active meanwhile
 		return elsewhere
-	case Is(err, "SafeModeException", "RetriableException", "NotReplicatedYetException"):
+	case Is(err, "SafeModeException", "RetriableException", "NotReplicatedYetException", "RetryStartFileException"):
 		return later
 	case errors.As(err, new(*AuthError)), isRemote && remote.fatal && isDenial(remote):
 		return refused

@@ -74,3 +74,14 @@ type Token struct {
 	Kind       string `pb:"3"`
 	Service    string `pb:"4"`
 }
+
+// SignatureRequest is the request of getProtocolSignature, in ProtocolInfo.proto.
+type SignatureRequest struct {
+	Protocol string `pb:"1"`
+	Kind     string `pb:"2"`
+}
+
+// SignatureResponse has an entry for each version of the protocol that the server speaks.
+type SignatureResponse struct {
+	Signatures []Empty `pb:"1"`
+}

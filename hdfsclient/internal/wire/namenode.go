@@ -63,14 +63,15 @@ const (
 
 // CreateRequest is the request of create.
 type CreateRequest struct {
-	Path           string     `pb:"1"`
-	Permission     Permission `pb:"2"`
-	Client         string     `pb:"3"`
-	Flags          int        `pb:"4"`
-	Parents        bool       `pb:"5"`
-	Replication    int        `pb:"6"`
-	BlockSize      int64      `pb:"7"`
-	CryptoVersions []int      `pb:"8"`
+	Path           string      `pb:"1"`
+	Permission     Permission  `pb:"2"`
+	Client         string      `pb:"3"`
+	Flags          int         `pb:"4"`
+	Parents        bool        `pb:"5"`
+	Replication    int         `pb:"6"`
+	BlockSize      int64       `pb:"7"`
+	CryptoVersions []int       `pb:"8"`
+	Unmasked       *Permission `pb:"9"`
 }
 
 // LeaseRequest is the request of append and recoverLease.
@@ -173,9 +174,10 @@ type DeleteRequest struct {
 
 // MkdirsRequest is the request of mkdirs.
 type MkdirsRequest struct {
-	Path       string     `pb:"1"`
-	Permission Permission `pb:"2"`
-	Parents    bool       `pb:"3"`
+	Path       string      `pb:"1"`
+	Permission Permission  `pb:"2"`
+	Parents    bool        `pb:"3"`
+	Unmasked   *Permission `pb:"4"`
 }
 
 // ListingRequest is the request of getListing.
@@ -271,4 +273,18 @@ const (
 // ReportResponse answers getDatanodeReport.
 type ReportResponse struct {
 	Nodes []DatanodeInfo `pb:"1"`
+}
+
+// SummaryResponse answers getContentSummary.
+type SummaryResponse struct {
+	Summary struct {
+		Directories int64 `pb:"3"`
+	} `pb:"1"`
+}
+
+// ZoneResponse answers getEZForPath.
+type ZoneResponse struct {
+	Zone *struct {
+		Path string `pb:"2"`
+	} `pb:"1"`
 }

@@ -6,6 +6,7 @@ package wire
 const (
 	StatusSuccess     = 0
 	StatusAccessToken = 5
+	StatusRestart     = 8 // OOB_RESTART
 )
 
 // BaseHeader names a block and proves the right to it.

@@ -49,12 +49,15 @@ func KindOf(location string) Kind {
 func Clean(location string) (string, error) {
 	if scheme, rest, isURL := strings.Cut(location, "://"); isURL {
 		host, dir, _ := strings.Cut(rest, "/")
-		if scheme != "hdfs" && scheme != "dfs" {
-			return "", fmt.Errorf("%s:// is not a kind of store: give hdfs://HOST:PORT/PATH or a directory", scheme)
+		if scheme == "dfs" {
+			scheme = "hdfs"
 		}
-		return "hdfs://" + host + path.Clean("/"+dir), nil
+		if scheme != "hdfs" && scheme != "viewfs" {
+			return "", fmt.Errorf("%s:// is not a kind of store: give hdfs://HOST:PORT/PATH, viewfs://TABLE/PATH or a directory", scheme)
+		}
+		return scheme + "://" + host + path.Clean("/"+dir), nil
 	}
-	if strings.HasPrefix(location, "hdfs:") {
+	if strings.HasPrefix(location, "hdfs:") || strings.HasPrefix(location, "viewfs:") {
 		return "", fmt.Errorf("the store %q lacks a slash: write it like hdfs://HOST:PORT/PATH", location)
 	}
 	dirs := strings.Split(location, ",")

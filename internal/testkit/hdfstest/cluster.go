@@ -201,6 +201,18 @@ func (c *Cluster) Pause(t testing.TB, node string) { t.Helper(); c.harm(t, "paus
 // Resume undoes Pause.
 func (c *Cluster) Resume(t testing.TB, node string) { t.Helper(); c.harm(t, "resume", node) }
 
+// AwaitExit waits until a node that was told to stop has done so.
+func (c *Cluster) AwaitExit(t testing.TB, node string) {
+	t.Helper()
+	pid, err := os.ReadFile(filepath.Join(c.Dir, node, "pid"))
+	for deadline := time.Now().Add(patience); err == nil && time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
+		if command, _ := os.ReadFile("/proc/" + strings.TrimSpace(string(pid)) + "/cmdline"); len(command) == 0 {
+			return
+		}
+	}
+	t.Fatalf("%s did not stop: %v", node, err)
+}
+
 // Restart kills a node if it runs, starts it, and returns once it listens.
 func (c *Cluster) Restart(t testing.TB, node string) {
 	t.Helper()

@@ -40,7 +40,7 @@ func (r *Report) examineHDFS(ctx context.Context, store backend.Options) {
 	replicable := r.add("replication", judgeReplication(defaults, r.probeDataNodes(ctx, client)))
 	r.add("snapshots", judgeSnapshots(ctx, client))
 	dir, permission := writableDir(ctx, client)
-	if r.add("permissions", permission) && r.add("space", hdfsRoom(ctx, client, dir)) && replicable {
+	if r.add("permissions", permission) && r.add("cluster", judgeCluster(ctx, client, dir)) && r.add("space", hdfsRoom(ctx, client, dir)) && replicable {
 		r.add("sync", hdfsSyncs(ctx, client, dir))
 	}
 }
@@ -54,7 +54,7 @@ func (r *Report) connect(ctx context.Context, url string, opt hdfsclient.Options
 	}
 	r.add("hadoop-config", ok("%s; NameNode %s", cmp.Or(config.Dir, "no files, so Hadoop's defaults"), strings.Join(config.NameNodes, ", ")))
 
-	client, err := hdfsclient.Dial(ctx, url, opt)
+	client, err := hdfsclient.Dial(ctx, config.URL, opt)
 	switch {
 	case errors.Is(err, hdfsclient.ErrCredentials):
 		r.add("kerberos", failure("%v", err).cure("give --keytab or run kinit, and see that krb5.conf names the realm and the clocks agree"))
@@ -166,6 +166,21 @@ func writableDir(ctx context.Context, client *hdfsclient.Client) (string, Findin
 			cure("as the HDFS superuser, run `hdfs dfs -mkdir -p %s` and `hdfs dfs -chown %s %[1]s`", root, user)
 	}
 	return dir, mayWrite(user, root, dir)
+}
+
+func judgeCluster(ctx context.Context, client *hdfsclient.Client, dir string) Finding {
+	switch err := client.CheckStore(ctx, dir); {
+	case errors.Is(err, hdfsclient.ErrTooOld):
+		return failure("%v", hdfsclient.ErrTooOld).cure("upgrade the cluster to 2.10 or later; the mount works meanwhile")
+	case errors.Is(err, hdfsclient.ErrSpread):
+		return failure("%v", hdfsclient.ErrSpread).cure("choose a mount point with one destination from `hdfs dfsrouteradmin -ls`, or name its nameservice")
+	case err != nil:
+		return failure("%v", err).cure("look at the NameNode's log")
+	case client.Routed():
+		return warning("a router, which tells the free space of all its namespaces together, and as a rule no quota").
+			cure("for the store to keep room in reserve under a quota, name the nameservice behind the router")
+	}
+	return ok("Hadoop 2.10 or later, with no router in between")
 }
 
 func hdfsRoom(ctx context.Context, client *hdfsclient.Client, dir string) Finding {
