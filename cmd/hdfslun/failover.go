@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/daemon"
 	"github.com/hdfslun/hdfslun/internal/gateway/failover"
@@ -27,19 +28,32 @@ func (f *failoverFlags) add(flags *pflag.FlagSet) {
 		"serve or stand by, as elected through these `HOSTS`: HOST:PORT,...[/CHROOT]. It implies --write-cache off")
 	flags.DurationVar(&f.SessionTimeout, "zookeeper-timeout", failover.DefaultSessionTimeout, "replace a frozen or cut-off gateway after this `TIME`")
 	flags.Var((*nonEmpty)(&f.authFile), "zookeeper-auth-file", "read USER:SECRET for ZooKeeper's digest authentication from this `FILE`")
+	flags.BoolVar(&f.Security.Kerberos, "zookeeper-kerberos", false, "log in to ZooKeeper by SASL, from --keytab or the ticket cache")
+	flags.BoolVar(&f.Security.TLS, "zookeeper-tls", false, "reach ZooKeeper over TLS")
+	flags.Var((*nonEmpty)(&f.Security.CAFile), "zookeeper-ca-file", "for TLS, trust the authorities in this PEM `FILE` (default: the system's)")
+	flags.Var((*nonEmpty)(&f.Security.CertFile), "zookeeper-cert-file", "for TLS, show the certificate in this PEM `FILE`, which has its key too")
 	flags.Var((*nonEmpty)(&f.Advertise), "advertise", "the `ADDR` at which initiators and other gateways reach this one (default: from --listen)")
 	flags.Var((*nonEmpty)(&f.Hook), "role-hook", "run `PROGRAM` with the new role and the target's name at each change of role")
+}
+
+// takeLogin gives ZooKeeper the store's Kerberos login. Beside a store that has no use for one, it is ZooKeeper's alone.
+func (f *failoverFlags) takeLogin(store *backend.Options) {
+	f.Security.Keytab, f.Security.Principal = store.Keytab, store.Principal
+	if f.Security.Kerberos && backend.KindOf(store.Location) != backend.HDFS {
+		store.Keytab, store.Principal = "", ""
+	}
 }
 
 // resolve puts the flags into settings, whose File and Options are set.
 func (f *failoverFlags) resolve(flags *pflag.FlagSet, settings *daemon.Config) error {
 	if f.ZooKeeper == "" {
-		for _, name := range []string{"zookeeper-timeout", "zookeeper-auth-file", "advertise", "role-hook"} {
-			if flags.Changed(name) {
-				return fmt.Errorf("--%s has no use without --zookeeper", name)
+		var err error
+		flags.VisitAll(func(flag *pflag.Flag) {
+			if flag.Changed && (strings.HasPrefix(flag.Name, "zookeeper-") || flag.Name == "advertise" || flag.Name == "role-hook") {
+				err = fmt.Errorf("--%s has no use without --zookeeper", flag.Name)
 			}
-		}
-		return nil
+		})
+		return err
 	}
 	if !flags.Changed("write-cache") {
 		settings.Options.WriteThrough = true

@@ -69,6 +69,10 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 	if f.logSize == 0 && cmd.Flags().Changed("log-size") {
 		settings.Options.LogSize = lun.NoLog
 	}
+	f.peers.takeLogin(&f.where.store)
+	if settings.Store, settings.StateDir, err = f.where.resolve(); err != nil {
+		return settings, err
+	}
 	if err = f.peers.resolve(cmd.Flags(), &settings); err != nil {
 		return settings, err
 	}
@@ -81,9 +85,6 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 		if settings.Mount, err = filepath.Abs(settings.Mount); err != nil {
 			return settings, err
 		}
-	}
-	if settings.Store, settings.StateDir, err = f.where.resolve(); err != nil {
-		return settings, err
 	}
 	if settings.Logger, err = newLogger(cmd); err != nil {
 		return settings, err

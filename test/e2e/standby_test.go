@@ -189,6 +189,8 @@ func TestFailoverFlagsThatCannotWorkAreRefused(t *testing.T) {
 		"stands for all addresses":     {zookeeper, "--advertise", "0.0.0.0"},
 		"takes a program":              {zookeeper, "--role-hook", "/no/such/hook"},
 		"must hold USER:SECRET":        {zookeeper, "--zookeeper-auth-file", writeFile(t, "auth", "word")},
+		"has no PEM certificate":       {zookeeper, "--zookeeper-kerberos", "--keytab", "k", "--zookeeper-ca-file", writeFile(t, "ca", "word")},
+		"--zookeeper-tls has no use":   {"--zookeeper-tls"},
 		"no use without --zookeeper":   {"--advertise", "127.0.0.1"},
 	} {
 		newGateway(t, dirStore(t), args...).launch().wait().fails(2, want)

@@ -204,20 +204,6 @@ func (d *Daemon) openStore(ctx context.Context) (err error) {
 	return nil
 }
 
-func (d *Daemon) mountFiles(ctx context.Context) error {
-	if d.config.Mount == "" {
-		return nil
-	}
-	mount, err := fusefs.Mount(ctx, d.config.Mount, fusefs.Options{HDFS: d.store.HDFS, Source: d.store.Location, Logger: d.log})
-	if err != nil {
-		return err
-	}
-	d.publishing.Lock()
-	defer d.publishing.Unlock()
-	d.mount = mount
-	return nil
-}
-
 // routes returns the operations of the control socket.
 func (d *Daemon) routes() admin.Mux {
 	mux := d.service.Routes()

@@ -28,6 +28,7 @@ type Failover struct {
 	ZooKeeper      string // empty for a lone gateway
 	SessionTimeout time.Duration
 	Auth           target.Credential
+	Security       failover.Security
 	Advertise      string // HOST or HOST:PORT; empty for the first portal
 	Hook           string // a program that is told of each change of role
 }
@@ -52,7 +53,7 @@ func (c Config) checkFailover() error {
 	if _, err := exec.LookPath(f.Hook); f.Hook != "" && err != nil {
 		return fmt.Errorf("--role-hook takes a program, with no arguments: %w", err)
 	}
-	return nil
+	return f.Security.Check()
 }
 
 // checkWriteCache refuses a LUN of the config file that asks for what a standby rules out.

@@ -19,6 +19,7 @@ const DefaultSessionTimeout = 5 * time.Second
 type Options struct {
 	Hosts          string // as ParseHosts reads them
 	User, Secret   string // for digest authentication; with them, only their holders can touch the elections
+	Security       Security
 	SessionTimeout time.Duration
 	Address        string // this gateway's portal, as initiators and the other gateways reach it
 	Logger         *slog.Logger
@@ -41,7 +42,7 @@ type Gateway struct {
 // Start starts to connect to ZooKeeper, and does not wait for it.
 func Start(opt Options) (*Gateway, error) {
 	servers, root, err := ParseHosts(opt.Hosts)
-	if err = errors.Join(err, CheckAddress(opt.Address)); err != nil {
+	if err = errors.Join(err, CheckAddress(opt.Address), opt.Security.Check()); err != nil {
 		return nil, err
 	}
 	if strings.Contains(opt.User, ":") {
