@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/datanode"
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/kerberos"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/kerberos"
 )
 
 const (

@@ -14,8 +14,8 @@ import (
 	"github.com/colinmarc/hdfs/v2/hadoopconf"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/conf"
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/viewfs"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/store"
 	"github.com/hdfslun/hdfslun/store/storetest"

@@ -13,8 +13,8 @@ import (
 	"net"
 	"time"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 	"github.com/hdfslun/hdfslun/internal/base/socket"
 )
 

@@ -15,8 +15,8 @@ import (
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/idle"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/rpc"
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 const (

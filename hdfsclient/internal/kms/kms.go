@@ -21,8 +21,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/kerberos"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/kerberos"
 )
 
 const (

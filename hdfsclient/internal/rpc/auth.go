@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/kerberos"
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/kerberos"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 // Auth says who calls: the holder of a block token, else a Kerberos principal, else a user who is taken at their word.

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 	"github.com/hdfslun/hdfslun/internal/base/socket"
 )
 

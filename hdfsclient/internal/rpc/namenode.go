@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/hdfsclient/internal/idle"
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/kerberos"
+	"github.com/hdfslun/hdfslun/internal/base/kerberos"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 	"github.com/jcmturner/gokrb5/v8/keytab"
 	"github.com/jcmturner/gokrb5/v8/spnego"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 // Negotiate returns a SPNEGO token for a service such as "HTTP/host".

@@ -9,7 +9,7 @@ import (
 	"github.com/jcmturner/gokrb5/v8/crypto"
 	"github.com/jcmturner/gokrb5/v8/iana/keyusage"
 
-	"github.com/hdfslun/hdfslun/hdfsclient/internal/sasl"
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 func established(level sasl.Protection) *mechanism {
