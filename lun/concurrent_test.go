@@ -9,6 +9,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/gc"
 )
 
 // Each test here has one piece of work overlap another, on one gateway or on several.
@@ -57,7 +58,7 @@ func TestInheritedFileStaysWhileItIsRead(t *testing.T) {
 		copy(want, r.write(l, 0, chunk-BlockSize))
 		upload.await(r)
 		merge.open()
-		time.Sleep(2 * sweepEvery)
+		time.Sleep(2 * gc.SweepEvery)
 		upload.open()
 		r.ok(errors.Join(compacted(), l.Flush(ctx)))
 		r.expect(l, 0, want)
@@ -119,7 +120,7 @@ func TestCommandGivesUpBehindWorkThatNeverDoes(t *testing.T) {
 func TestUnmapThatWaitsForTheIndexHurriesTheCleaner(t *testing.T) {
 	withRig(t, func(r *rig) {
 		const chunkSize, chunks = 16 * mib, 48
-		r.tuning.leastBudget, r.tuning.logSize, r.tuning.checkpointEvery = 8*mib, mib, 8*mib
+		r.tuning.LeastBudget, r.tuning.LogSize, r.tuning.CheckpointEvery = 8*mib, mib, 8*mib
 		l := r.gateway().create(Spec{Size: 1 << 40, ChunkSize: chunkSize}, Options{LogSize: 8 * mib, IndexSize: mib, StallLimit: time.Minute})
 		for i := range int64(chunks) {
 			r.write(l, i*chunkSize, BlockSize)
@@ -128,7 +129,7 @@ func TestUnmapThatWaitsForTheIndexHurriesTheCleaner(t *testing.T) {
 		for i, begun := int64(0), false; !begun; i++ { // until a round waits to be needed
 			r.store(l, (chunks+i%16)*chunkSize+i/16*16*kib, 16*kib)
 			synctest.Wait()
-			r.ok(l.inspect(func() { begun = l.cleaner.pace != nil }))
+			begun = l.writer.cleaner.Cleaning()
 			if i > 1024 {
 				r.Fatal("no round waits")
 			}
@@ -141,7 +142,7 @@ func TestUnmapThatWaitsForTheIndexHurriesTheCleaner(t *testing.T) {
 
 func TestSmallestIndexHoldsUpNoUnmap(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.tuning.leastBudget = 8 * mib
+		r.tuning.LeastBudget = 8 * mib
 		l := r.gateway().create(Spec{Size: 16 * mib}, Options{IndexSize: mib, StallLimit: time.Minute})
 		for i := range int64(256) { // its array grows through many sizes
 			r.write(l, 2*i*BlockSize, BlockSize)

@@ -135,9 +135,9 @@ func (m *relative) use(name string, contents []byte) error {
 		case n < 9:
 			err = l.Compact(ctx)
 		default:
-			_, err = m.sweepOwnerless(ctx, true)
+			_, err = m.ownerless.Sweep(ctx, true)
 		}
-		err = errors.Join(err, verify(l, contents))
+		err = errors.Join(err, expectStamps(l, contents))
 	}
 	return errors.Join(err, l.Close(ctx))
 }
@@ -148,10 +148,10 @@ func (m *relative) verifySnapshot(name, snapshot string, want []byte) error {
 		return err
 	}
 	defer l.Abandon()
-	return verify(l, want)
+	return expectStamps(l, want)
 }
 
-func verify(l *LUN, want []byte) error {
+func expectStamps(l *LUN, want []byte) error {
 	got := make([]byte, len(want))
 	if err := l.ReadAt(ctx, got, 0); err != nil {
 		return fmt.Errorf("reading %s: %w", l.Info().Name, err)

@@ -15,6 +15,9 @@ import (
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
+	"github.com/hdfslun/hdfslun/lun/internal/blocks"
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/store/register"
 )
@@ -133,7 +136,7 @@ func TestIOResumesAfterMinutesOfOutage(t *testing.T) {
 		want := r.noise(2 * mib)
 		written := inBackground(func() error { return errors.Join(l.WriteAt(ctx, want, 0), l.Flush(ctx)) })
 		time.Sleep(3 * time.Minute)
-		if s := l.Stats(); s.StalledFor < 6*time.Minute || s.LastError == "" || s.StagedBytes > int64(r.tuning.ringSize) {
+		if s := l.Stats(); s.StalledFor < 6*time.Minute || s.LastError == "" || s.StagedBytes > int64(r.tuning.RingSize) {
 			r.Fatalf("during the outage: %+v", s)
 		}
 		g.client.Reconnect()
@@ -164,14 +167,9 @@ func TestLongWritingStaysWithinBounds(t *testing.T) {
 		}
 		r.ok(l.Flush(ctx))
 		time.Sleep(5 * time.Second)
-		r.ok(l.inspect(func() {
-			l.files.locked(func() {
-				s, c := &l.stage, &l.files
-				if left := len(s.ops) + len(s.blocks) + len(s.open) + len(s.out) + len(c.unborn) + len(c.pins) + len(c.dead) + len(c.garbage); left > 1 || s.forLog != 0 {
-					r.Errorf("%d things and %d bytes are still tracked", left, s.forLog)
-				}
-			})
-		}))
+		if load, files := l.writer.stage.Load(), l.writer.files.Tracked(); load.Tracked+files > 1 || load.ForLog != 0 {
+			r.Errorf("%+v and %d files are still tracked", load, files)
+		}
 		r.expect(l, 0, want)
 	})
 }
@@ -180,8 +178,8 @@ func TestFullStateDirectoryIsAnErrorThatHeals(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.gateway()
 		l := g.create(Spec{Size: 1 << 40}, Options{StallLimit: 10 * time.Second})
-		table := g.machine.tables[l.st.ID()]
-		r.ok(l.update(func() { table.Limit = len(table.Bytes()) }))
+		table := g.machine.tables[l.extents.ID()]
+		r.ok(l.extents.Change(func(*extents.State) { table.Limit = len(table.Bytes()) }))
 		var (
 			off  int64
 			want []byte
@@ -195,7 +193,7 @@ func TestFullStateDirectoryIsAnErrorThatHeals(t *testing.T) {
 		if r.fails(err, ErrStalled); !strings.Contains(err.Error(), "state directory") || l.Stats().Full {
 			r.Fatal(err)
 		}
-		r.ok(l.update(func() { table.Limit = 0 }))
+		r.ok(l.extents.Change(func(*extents.State) { table.Limit = 0 }))
 		r.ok(l.Flush(ctx))
 		r.expect(r.afterLoss(g), off, want)
 	})
@@ -212,7 +210,7 @@ func TestWhateverIsInTheStateDirectoryTheDataIsRight(t *testing.T) {
 		}
 		l, err := p.Open(ctx, "a", Options{})
 		r.ok(err)
-		_, err = newPool(p.link.Store, PoolOptions{}, &dirSeat{stateDir: dir}, &smallTuning).Open(ctx, "a", Options{Takeover: true})
+		_, err = newPool(p.store.Store, PoolOptions{}, &dirSeat{stateDir: dir}, &smallTuning).Open(ctx, "a", Options{Takeover: true})
 		r.fails(err, syscall.EWOULDBLOCK)
 		do(l)
 		r.ok(errors.Join(l.Close(ctx), p.Close()))
@@ -275,31 +273,32 @@ func TestFlippedBitCostsOnlyTheBlocksThatItTouches(t *testing.T) {
 			r.ok(errors.Join(l.WriteAt(ctx, want, 0), l.Compact(ctx)))
 			for i := range int64(4) {
 				if copy(want[i*chunk+3*BlockSize:], r.store(l, i*chunk+3*BlockSize, BlockSize)); i == 1 {
-					r.ok(l.cut(ctx, func() {}))
+					r.ok(l.writer.log.Cut(ctx, nil))
 				}
 			}
 			time.Sleep(time.Millisecond)
 			g.kill()
 
-			files := slices.DeleteFunc(r.servers.Files(), func(f memstore.File) bool { return f.Name == format.ReserveName })
+			files := slices.DeleteFunc(r.servers.Files(), func(f memstore.File) bool { return budget.Owns(f.Name) })
 			f := files[int(round)%len(files)]
 			bit := r.rng.Int64N(8 * []int64{f.Size, min(f.Size, 700)}[r.rng.IntN(2)])
 			r.ok(r.servers.FlipBit(f.Name, bit))
 
 			g = r.gateway()
 			l = g.open("a", Options{Takeover: true})
-			var lost DiskReport
+			var lost blocks.List
 			for off := int64(0); off < size; off += BlockSize {
 				if err := l.ReadAt(ctx, make([]byte, BlockSize), off); errors.Is(err, syscall.EBADMSG) {
-					lost.lose(uint64(off / BlockSize))
+					lost.Add(blocks.One(uint64(off / BlockSize)))
 					mostLost--
 				} else {
 					r.expect(l, off, want[off:off+BlockSize])
 				}
 			}
+			damaged := rangesOf(lost.Set(), size)
 			report, err := g.Check(ctx, CheckOptions{ReadData: true})
-			if r.ok(err); mostLost < 0 || !slices.Equal(report.LUNs[0].Damaged, lost.Damaged) || report.Healthy() != (lost.Damaged == nil) {
-				r.Fatalf("bit %d of %s lost %v, and check found %+v", bit, f.Name, lost.Damaged, report)
+			if r.ok(err); mostLost < 0 || !slices.Equal(report.LUNs[0].Damaged, damaged) || report.Healthy() != (damaged == nil) {
+				r.Fatalf("bit %d of %s lost %v, and check found %+v", bit, f.Name, damaged, report)
 			}
 		})
 	}
@@ -316,16 +315,18 @@ func TestMissingOrMisplacedFileIsAnErrorNeverZeros(t *testing.T) {
 		files := r.files(format.KindChunk)
 		r.ok(errors.Join(r.servers.Delete(files[0].Name), g.client.Rename(ctx, files[1].Name, files[0].Name)))
 		r.ok(r.servers.Truncate(files[2].Name, 6*format.FrameSize+7))
-		for _, off := range []int64{0, chunk, 2*chunk + 6*BlockSize} {
+		for _, off := range []int64{0, 2*chunk + 6*BlockSize} {
 			r.fails(l.ReadAt(ctx, make([]byte, BlockSize), off), ErrDamaged)
 		}
+		r.fails(l.ReadAt(ctx, make([]byte, BlockSize), chunk), ErrStalled)
 		r.expect(l, 2*chunk, want[2*chunk:][:6*BlockSize])
 		r.ok(l.Close(ctx))
 
 		tail := Range{2*chunk + 6*BlockSize, 2 * BlockSize}
-		for readData, damaged := range map[bool][]Range{false: {{chunk, chunk}, tail}, true: {{0, 2 * chunk}, tail}} {
+		for readData, damaged := range map[bool][]Range{false: {tail}, true: {{0, chunk}, tail}} {
 			report, err := g.Check(ctx, CheckOptions{ReadData: readData})
-			if r.ok(err); !slices.Equal(report.LUNs[0].Damaged, damaged) || len(report.LUNs[0].Problems) != 2 {
+			r.ok(err)
+			if found := report.LUNs[0]; !slices.Equal(found.Damaged, damaged) || !slices.Equal(found.Unreachable, []Range{{chunk, chunk}}) || len(found.Problems) != 2 {
 				r.Fatalf("reading data %t: %+v", readData, report)
 			}
 		}
@@ -372,6 +373,7 @@ func TestStoreThatLostARegisterIsNotTakenForEmpty(t *testing.T) {
 			if _, err := g.Create(ctx, "a", Spec{Size: mib}); err == nil {
 				r.Fatal("a blank LUN was made under the old name")
 			}
+			r.ok(r.servers.Delete(format.CopiesDir))
 			if report, err := g.Check(ctx, CheckOptions{Repair: true}); err == nil && report.Healthy() || len(r.files(format.KindChunk)) != 1 {
 				r.Fatalf("check found %+v, and left %v", report, r.servers.Files())
 			}
@@ -386,7 +388,7 @@ func TestLUNWithADamagedHeadCanBeDeleted(t *testing.T) {
 		r.store(l, 0, chunk)
 		r.ok(l.Close(ctx))
 		for _, f := range r.servers.Files() {
-			if strings.HasPrefix(f.Name, format.HeadsDir) {
+			if strings.HasPrefix(f.Name, format.HeadsDir) || strings.HasPrefix(f.Name, format.CopiesDir+"/"+l.Info().ID) {
 				r.ok(r.servers.Truncate(f.Name, 10))
 			}
 		}
@@ -402,11 +404,11 @@ func TestUnknownFormatIsRefusedByName(t *testing.T) {
 		g := r.gateway()
 		l := g.create(Spec{Size: mib}, Options{})
 		r.ok(l.Close(ctx))
-		key := l.st.ID().HeadKey()
-		record, err := g.link.Load(ctx, key)
+		key := l.extents.ID().HeadKey()
+		record, err := g.store.Store.Load(ctx, key)
 		r.ok(err)
 		value := strings.Replace(string(record.Value), fmt.Sprint(`"format":`, FormatVersion), `"format":77`, 1)
-		r.ok(g.link.Swap(ctx, key, record.Version, record.Version.Next(record.Version.Number+1), []byte(value)))
+		r.ok(g.store.Store.Swap(ctx, key, record.Version, record.Version.Next(record.Version.Number+1), []byte(value)))
 		_, err = g.tryOpen("a", Options{})
 		if r.fails(err, ErrFormat); !strings.Contains(err.Error(), "version 77") {
 			r.Fatal(err)

@@ -7,6 +7,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hdfslun/hdfslun/lun/internal/link"
+	"github.com/hdfslun/hdfslun/lun/internal/meta"
+	"github.com/hdfslun/hdfslun/lun/internal/wait"
 	"github.com/hdfslun/hdfslun/store"
 )
 
@@ -17,8 +20,8 @@ type Follower struct {
 	recovery *recovery
 	stop     context.CancelFunc
 	stopped  chan struct{}
-	working  turn // guards recovery, and the next two
-	head     *headRecord
+	working  wait.Turn // guards recovery, and the next two
+	head     *meta.Head
 	finished bool
 
 	mu           sync.Mutex
@@ -29,19 +32,20 @@ type Follower struct {
 
 // Follow loads a LUN and keeps up with its owner. opt applies once it is promoted.
 func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower, error) {
-	e, err := p.link.lookUp(ctx, name)
+	e, err := p.store.LookUp(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	r, err := p.newRecovery(e, opt)
+	r, err := p.newRecovery(ctx, e, opt)
 	if err != nil {
 		return nil, err
 	}
-	f := &Follower{recovery: r, stopped: make(chan struct{}), working: make(turn, 1)}
+	f := &Follower{recovery: r, stopped: make(chan struct{}), working: make(wait.Turn, 1)}
 	if err := f.insist(ctx); err != nil {
 		r.close()
 		return nil, fmt.Errorf("following LUN %q: %w", name, err)
 	}
+	p.claims.set(e.ID(), claim{lasting: true})
 	ctx, f.stop = context.WithCancel(context.Background())
 	go f.run(ctx)
 	return f, nil
@@ -49,11 +53,11 @@ func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower,
 
 func (f *Follower) run(ctx context.Context) {
 	defer close(f.stopped)
-	for pause := followEvery; sleep(ctx, pause) == nil; {
+	for pause := followEvery; wait.Sleep(ctx, pause) == nil; {
 		pause = followEvery
-		if err := f.working.with(ctx, func() error { return f.insist(ctx) }); err != nil && ctx.Err() == nil {
-			f.recovery.link.log.Warn("the standby cannot follow the log", "error", err)
-			pause = maxPause
+		if err := f.working.With(ctx, func() error { return f.insist(ctx) }); err != nil && ctx.Err() == nil {
+			f.recovery.store.Log.Warn("the standby cannot follow the log", "error", err)
+			pause = link.MaxPause
 		}
 	}
 }
@@ -71,14 +75,14 @@ func (f *Follower) insist(ctx context.Context) (err error) {
 // look reads the head.
 func (f *Follower) look(ctx context.Context) error {
 	began := time.Now()
-	head, err := f.recovery.link.headOf(ctx, f.recovery.entry)
+	head, err := f.recovery.store.HeadOf(ctx, f.recovery.entry)
 	if err != nil {
 		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	// Silence counts only while the store answers promptly: when it does not, it fails the owner too.
-	if now := time.Now(); f.head == nil || !head.sameAs(f.head) || now.Sub(began) > leaseTime || began.Sub(f.heard) > 2*leaseTime {
+	if now := time.Now(); f.head == nil || !head.SameAs(f.head) || now.Sub(began) > meta.LeaseTime || began.Sub(f.heard) > 2*meta.LeaseTime {
 		f.quiet = now
 	}
 	f.head, f.info, f.heard = head, describe(f.recovery.entry, &head.Head), time.Now()
@@ -94,7 +98,7 @@ func (f *Follower) catchUp(ctx context.Context) error {
 	if err := f.look(ctx); err != nil {
 		return err
 	}
-	if _, err := f.recovery.follow(ctx, &f.head.Head, false); err != nil {
+	if _, err := f.recovery.Follow(ctx, &f.head.Head, false); err != nil {
 		return err
 	}
 	f.mu.Lock()
@@ -129,7 +133,7 @@ func (f *Follower) Silence() time.Duration {
 //
 // Unless the owner has handed over, or the caller knows its process to be gone, Promote waits out its lease of a second.
 func (f *Follower) Promote(ctx context.Context, epoch uint64, ownerIsDead bool) (l *LUN, err error) {
-	err = f.working.with(ctx, func() (err error) {
+	err = f.working.With(ctx, func() (err error) {
 		if f.finished {
 			return ErrClosed
 		}
@@ -147,14 +151,14 @@ func (f *Follower) Promote(ctx context.Context, epoch uint64, ownerIsDead bool) 
 
 func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) (*LUN, error) {
 	r := f.recovery
-	if err := r.link.sprout(ctx, r.entry); err != nil {
+	if err := r.store.MakeHead(ctx, r.entry); err != nil {
 		return nil, err
 	}
 	if err := f.look(ctx); err != nil {
 		return nil, err
 	}
 	head, seat := f.head, r.pool.self().Seat
-	contested := head.contested(seat) && f.Silence() < r.pool.ownerTimeout/2
+	contested := head.Contested(seat) && f.Silence() < r.pool.opt.OwnerTimeout/2
 	if head.Owner != nil && head.Epoch != epoch || contested {
 		refusal := &OwnedError{Name: r.entry.Name}
 		if owner := ownerOf(&head.Head); owner != nil {
@@ -162,13 +166,13 @@ func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) 
 		}
 		return nil, refusal
 	}
-	o, err := r.link.fence(ctx, head, seat)
+	o, err := r.store.Fence(ctx, head, seat)
 	if err != nil {
 		return nil, err
 	}
 	var notBefore time.Time
 	if head.Owner != nil && !ownerIsDead {
-		notBefore = time.Now().Add(leaseTime)
+		notBefore = time.Now().Add(meta.LeaseTime)
 	}
 	return r.takeOver(ctx, o, notBefore, false)
 }
@@ -177,7 +181,7 @@ func (f *Follower) promote(ctx context.Context, epoch uint64, ownerIsDead bool) 
 func (f *Follower) Close() {
 	f.stop()
 	<-f.stopped
-	_ = f.working.with(context.Background(), func() error {
+	_ = f.working.With(context.Background(), func() error {
 		if !f.finished {
 			f.finished = true
 			f.recovery.close()

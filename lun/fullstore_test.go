@@ -6,6 +6,10 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
+	"github.com/hdfslun/hdfslun/lun/internal/compact"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
+	"github.com/hdfslun/hdfslun/lun/internal/gc"
 )
 
 // fill writes from off on until the store refuses, and returns what it took.
@@ -39,21 +43,21 @@ func TestUnmapsOfTheSameSizeEachFreeTheirSpace(t *testing.T) {
 
 func TestTrickleOfWritesDoesNotHoldUpTheFreeingOfSpace(t *testing.T) {
 	withRig(t, func(r *rig) {
-		const size, budget = 64 * mib, 16 * mib
-		r.tuning.logSize, r.tuning.checkpointEvery = mib, 4*mib
-		l := r.gateway().create(Spec{Size: size}, Options{LogSize: budget})
+		const size, logSize = 64 * mib, 16 * mib
+		r.tuning.LogSize, r.tuning.CheckpointEvery = mib, 4*mib
+		l := r.gateway().create(Spec{Size: size}, Options{LogSize: logSize})
 		r.store(l, 0, size)
 		scatter := func() { r.store(l, chunk+r.rng.Int64N((size-chunk)/BlockSize)*BlockSize, BlockSize) }
-		for l.Stats().LogBytes < budget*77/100 { // a round has been planned, and is not needed yet
+		for l.Stats().LogBytes < logSize*77/100 { // a round has been planned, and is not needed yet
 			scatter()
 		}
 		r.ok(l.Unmap(ctx, 0, chunk-BlockSize))
-		for range 2 * tidyEvery / (idleTime * 9 / 10) {
+		for range 2 * compact.TidyEvery / (budget.IdleTime * 9 / 10) {
 			scatter()
-			time.Sleep(idleTime * 9 / 10)
+			time.Sleep(budget.IdleTime * 9 / 10)
 		}
-		r.ok(l.inspect(func() {
-			if blocks := l.st.entry(0).Blocks; blocks != 1 {
+		r.ok(l.extents.Read(func(st *extents.State) {
+			if blocks := st.Entry(0).Blocks; blocks != 1 {
 				r.Errorf("the unmapped chunk's file still has %d blocks", blocks)
 			}
 		}))
@@ -87,7 +91,7 @@ func TestFullStoreSoonFreesWhatADeletedCloneHeld(t *testing.T) {
 		r.ok(err)
 		_, err = g.Clone(ctx, "a", "s", "b")
 		r.ok(errors.Join(err, l.DeleteSnapshot(ctx, "s"), l.Unmap(ctx, 0, 2*mib)))
-		time.Sleep(sweepEvery)
+		time.Sleep(gc.SweepEvery)
 		r.fill(l, 0)
 		r.ok(g.Delete(ctx, "b"))
 		time.Sleep(20 * time.Second)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 
@@ -23,8 +24,8 @@ func TestAgreesWithAByteArray(t *testing.T) {
 					steps /= 3
 				}
 				withSeededRig(t, seed, func(r *rig) {
-					r.tuning = defaultTuning
-					r.tuning.reserve = mib
+					r.tuning = budget.Usual
+					r.tuning.Reserve = mib
 					runModel(r, Spec{Size: c.size, ChunkSize: c.chunk}, Options{LogSize: logSize}, steps)
 				})
 			})

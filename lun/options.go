@@ -7,7 +7,10 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
+	"github.com/hdfslun/hdfslun/lun/internal/fault"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/policy"
 	"github.com/hdfslun/hdfslun/store"
 )
 
@@ -64,6 +67,12 @@ type PoolOptions struct {
 	Logger *slog.Logger
 	// OwnerTimeout is the silence after which an owner counts as dead. The default is 6 s.
 	OwnerTimeout time.Duration
+	// KeepFree and KeepFreeShare are the room, in bytes and as a share of the whole, that is left to the other users
+	// of the store's cluster or file system. With less than the larger of them free, LUNs act as in a full store.
+	KeepFree      int64
+	KeepFreeShare float64
+	// ScrubEvery is the time from the end of one scrub of an open LUN to the start of the next. With 0 there is none.
+	ScrubEvery time.Duration
 }
 
 // Spec describes a new LUN. Zero fields take their defaults.
@@ -82,11 +91,11 @@ func (s Spec) withDefaults() Spec {
 func CheckSpec(s Spec) error {
 	switch s = s.withDefaults(); {
 	case s.SectorSize != 512 && s.SectorSize != 4096:
-		return invalid("sector size %d: use 512 or 4096", s.SectorSize)
+		return fault.Invalid("sector size %d: use 512 or 4096", s.SectorSize)
 	case s.ChunkSize < MinChunkSize || s.ChunkSize > MaxChunkSize || bits.OnesCount64(uint64(s.ChunkSize)) != 1:
-		return invalid("chunk size %d: use a power of two from 4 KiB to 1 GiB", s.ChunkSize)
+		return fault.Invalid("chunk size %d: use a power of two from 4 KiB to 1 GiB", s.ChunkSize)
 	case s.Compression != "none" && s.Compression != "zstd":
-		return invalid("compression %q: use none or zstd", s.Compression)
+		return fault.Invalid("compression %q: use none or zstd", s.Compression)
 	case s.Size != 0:
 		return checkSize(s.Size, s.SectorSize)
 	}
@@ -95,7 +104,7 @@ func CheckSpec(s Spec) error {
 
 func checkSize(size int64, sectorSize int) error {
 	if size <= 0 || size > MaxSize || size%int64(sectorSize) != 0 {
-		return invalid("size %d: use a multiple of the sector size, %d, up to 1 EiB", size, sectorSize)
+		return fault.Invalid("size %d: use a multiple of the sector size, %d, up to 1 EiB", size, sectorSize)
 	}
 	return nil
 }
@@ -105,7 +114,7 @@ var namePattern = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]{0,62}$`)
 // CheckName reports whether name can name a LUN or a snapshot. It must fit in an iSCSI name.
 func CheckName(name string) error {
 	if !namePattern.MatchString(name) {
-		return invalid("name %q: use 1 to 63 of a-z, 0-9, '.', '_' and '-', and start with a letter or a digit", name)
+		return fault.Invalid("name %q: use 1 to 63 of a-z, 0-9, '.', '_' and '-', and start with a letter or a digit", name)
 	}
 	return nil
 }
@@ -126,40 +135,15 @@ type Options struct {
 	StallLimit time.Duration
 }
 
-// tuning holds the sizes and times that only tests change.
-type tuning struct {
-	ringSize        int   // five chunks: four on their way to the store and one filling
-	pieceSize       int64 // the most data in one staged write
-	largeWrite      int64
-	leastDirect     int64 // smaller chunks are not worth a file for each write that fills one
-	logSize         int64 // of one log file
-	logCharge       int64 // the least that a log file counts for, which bounds their number
-	usualBudget     int64
-	leastBudget     int64
-	checkpointEvery int64 // bytes of log
-	reserve         int64 // drains a full ring, opens a log and merges a chunk
-}
+func (o Options) writeCache() bool { return !o.WriteThrough && o.LogSize != NoLog }
 
-var defaultTuning = tuning{
-	ringSize:        81 << 20,
-	pieceSize:       1 << 20,
-	largeWrite:      128 << 10,
-	leastDirect:     256 << 10,
-	logSize:         format.MaxLogSize,
-	logCharge:       1 << 20,
-	usualBudget:     1 << 30,
-	leastBudget:     8 << 20,
-	checkpointEvery: 256 << 20,
-	reserve:         104 << 20,
+func (o Options) limits(sizes *budget.Sizes) policy.Limits {
+	limits := policy.Limits{Log: max(o.LogSize, 0), Usual: sizes.UsualBudget, Least: sizes.LeastBudget}
+	if o.LogSize == NoLog {
+		limits.Log = sizes.LeastBudget
+	}
+	if o.IndexSize > 0 {
+		limits.Index = max(o.IndexSize, minIndexSize)
+	}
+	return limits
 }
-
-const (
-	// leaseTime is how long a journalled check of ownership counts. Every gateway must agree on it.
-	leaseTime = time.Second
-	// stageTime is how long a write stays staged when nobody asks for a flush.
-	stageTime = 2 * time.Second
-	// idleTime is the pause in writing after which a LUN tells the store that it has nothing staged.
-	idleTime = time.Second
-	// logTime is how long a log file stays open. HDFS does not repair the replicas of an open file.
-	logTime = time.Minute
-)

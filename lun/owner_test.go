@@ -10,6 +10,7 @@ import (
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/meta"
 )
 
 func (r *rig) within(limit time.Duration, what string, do func()) {
@@ -23,12 +24,12 @@ func (r *rig) within(limit time.Duration, what string, do func()) {
 func TestLiveOwnerIsNamedAndADeadOneReplaced(t *testing.T) {
 	withRig(t, func(r *rig) {
 		first := r.gateway()
-		first.address = "192.0.2.7:3260"
+		first.opt.Address = "192.0.2.7:3260"
 		l := first.create(Spec{Size: mib}, Options{})
 		second := r.gateway()
 		r.within(2*time.Second, "the refusal", func() {
 			var owned *OwnedError
-			if _, err := second.tryOpen("a", Options{}); !errors.As(err, &owned) || !strings.Contains(err.Error(), first.address) {
+			if _, err := second.tryOpen("a", Options{}); !errors.As(err, &owned) || !strings.Contains(err.Error(), first.opt.Address) {
 				r.Fatalf("got %v", err)
 			}
 		})
@@ -123,7 +124,7 @@ func (deposedStore) Holds(context.Context, string, Version) error { return nil }
 func TestWritesAcknowledgedThroughADeposedServerAreKept(t *testing.T) {
 	withRig(t, func(r *rig) {
 		old := r.gateway()
-		old.link.Store = deposedStore{old.link.Store}
+		old.store.Store = deposedStore{old.store.Store}
 		l := old.create(Spec{Size: mib}, Options{WriteThrough: true})
 		r.write(l, 0, BlockSize)
 		old.hold(memstore.OpSetModTime, "") // it cannot journal
@@ -133,11 +134,11 @@ func TestWritesAcknowledgedThroughADeposedServerAreKept(t *testing.T) {
 			next, err = g.tryOpen("a", Options{Takeover: true})
 			return err
 		})
-		time.Sleep(leaseTime / 2)
+		time.Sleep(meta.LeaseTime / 2)
 		want := r.write(l, 0, BlockSize)
 		r.ok(opened())
 		r.expect(next, 0, want)
-		if l.owner.leased(time.Now()) {
+		if l.writer.owner.Leased(time.Now()) {
 			r.Fatal("the new owner serves within the old one's lease")
 		}
 	})

@@ -12,14 +12,15 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient"
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 
 // inventChunks fills the table with entries whose files do not exist, and has a checkpoint store it.
 func inventChunks(l *LUN, n uint64) (err error) {
-	stopped := l.update(func() {
+	stopped := l.extents.Change(func(st *extents.State) {
 		for chunk := uint64(1); chunk <= n && err == nil; chunk++ {
-			err = l.st.setEntry(chunk, chunkmap.Entry{File: chunk, Size: format.FrameSize, Blocks: 1})
+			err = st.SetEntry(chunk, chunkmap.Entry{File: chunk, Size: format.FrameSize, Blocks: 1})
 		}
 	})
 	block := make([]byte, BlockSize)

@@ -19,6 +19,7 @@ import (
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/internal/testkit/nvramsim"
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/ring"
 	"github.com/hdfslun/hdfslun/store/register"
@@ -43,9 +44,9 @@ func TestMain(m *testing.M) {
 }
 
 // smallTuning makes a few hundred KiB of writes go through everything that gigabytes would.
-var smallTuning = tuning{
-	ringSize: 168 * kib, pieceSize: 16 * kib, largeWrite: 16 * kib, leastDirect: 16 * kib, logSize: 64 * kib, logCharge: 4 * kib,
-	usualBudget: 256 * kib, leastBudget: 128 * kib, checkpointEvery: 128 * kib, reserve: 320 * kib,
+var smallTuning = budget.Sizes{
+	RingSize: 168 * kib, PieceSize: 16 * kib, LargeWrite: 16 * kib, LeastDirect: 16 * kib, LogSize: 64 * kib, LogCharge: 4 * kib,
+	UsualBudget: 256 * kib, LeastBudget: 128 * kib, CheckpointEvery: 128 * kib, Reserve: 320 * kib,
 }
 
 // machine is a gateway's local storage, in memory.
@@ -121,7 +122,7 @@ func (m *machine) powerCut() {
 type rig struct {
 	*testing.T
 	servers *memstore.Servers
-	tuning  tuning
+	tuning  budget.Sizes
 	rng     *rand.Rand
 	all     []*gateway
 }
@@ -282,7 +283,7 @@ func (r *rig) files(kind format.Kind) (files []memstore.File) {
 // used returns the bytes stored, but for the reserve.
 func (r *rig) used() (total int64) {
 	for _, f := range r.servers.Files() {
-		if f.Name != format.ReserveName {
+		if !budget.Owns(f.Name) {
 			total += f.Size
 		}
 	}

@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/gc"
 )
 
 const manySnapshots = 60
@@ -18,7 +20,7 @@ const manySnapshots = 60
 func withManySnapshots(t *testing.T, test func(*rig, *gateway)) {
 	t.Helper()
 	withRig(t, func(r *rig) {
-		r.tuning.checkpointEvery = 4 * mib
+		r.tuning.CheckpointEvery = 4 * mib
 		g := r.gateway()
 		l := g.create(Spec{Size: mib}, Options{})
 		for i := range manySnapshots {
@@ -52,22 +54,22 @@ func (g *gateway) countLogReads() *atomic.Int64 {
 
 func TestSnapshotsReadInTurnHaveTheFilesThatEachHasAlone(t *testing.T) {
 	withManySnapshots(t, func(r *rig, g *gateway) {
-		e, err := g.link.lookUp(ctx, "a")
+		e, err := g.store.LookUp(ctx, "a")
 		r.ok(err)
-		read := func(roots *rootReader, s format.Snapshot) fileSet {
-			set, err := roots.files(ctx, newID(), e.Shape, s.Root)
+		read := func(roots *gc.Roots, s format.Snapshot) extents.FileSet {
+			set, err := roots.Files(ctx, newID(), e.Shape, s.Root)
 			r.ok(err)
 			return set
 		}
 		other := r.gateway()
-		inTurn, reads := &rootReader{pool: g.Pool, link: g.link}, g.countLogReads()
-		defer inTurn.close()
+		inTurn, reads := g.roots(), g.countLogReads()
+		defer inTurn.Close()
 		for _, s := range e.Snapshots {
-			alone := &rootReader{pool: other.Pool, link: other.link}
+			alone := other.roots()
 			if got, want := read(inTurn, s), read(alone, s); !slices.Equal(got, want) {
 				r.Fatalf("snapshot %s has the files %v, not %v", s.Name, got, want)
 			}
-			alone.close()
+			alone.Close()
 		}
 		if reads.Load() > 2*manySnapshots {
 			r.Fatalf("%d snapshots took %d reads of logs", manySnapshots, reads.Load())

@@ -176,7 +176,7 @@ func TestHalfARingDoesNotUndoAChunkFile(t *testing.T) {
 		r.write(l, 0, chunk/2)
 		want := append(r.write(l, 0, chunk/2), r.write(l, chunk/2, chunk/2)...)
 		synctest.Wait()
-		if m := l.st.marks; m.Highest <= m.Complete {
+		if m := l.extents.Halted().Marks; m.Highest <= m.Complete {
 			r.Fatalf("the chunk file is not ahead of the log: %+v", m)
 		}
 		g.kill()

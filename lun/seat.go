@@ -3,7 +3,6 @@ package lun
 import (
 	"crypto/rand"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,12 +26,6 @@ type seat interface {
 	openTable(id format.ID) (*chunkmap.Table, error)
 	forget(id format.ID)
 	leave() error
-}
-
-// fingerprint folds the name of a seat or a boot into a number, which is odd, as a token must be.
-func fingerprint(name string) uint64 {
-	sum := sha256.Sum256([]byte(name))
-	return binary.LittleEndian.Uint64(sum[:]) | 1
 }
 
 // dirSeat is a state directory. It replaces whatever it finds in the way.

@@ -198,7 +198,7 @@ func (s *sim) open(d *simDisk, open func() (*LUN, error)) *LUN {
 		return nil
 	}
 	s.g.stops = append(s.g.stops, l.Abandon)
-	context.AfterFunc(s.g.alive, func() { l.stop(ErrClosed) })
+	context.AfterFunc(s.g.alive, func() { l.life.Stop(ErrClosed) })
 	p := make([]byte, simSize)
 	if l.Size() != simSize && !s.tolerate(l.Resize(s.brief(), simSize)) || !s.tolerate(l.ReadAt(ctx, p, 0)) {
 		return nil
@@ -279,7 +279,9 @@ func (s *sim) work(d *simDisk, l *LUN) {
 				s.servers.PowerCut()
 			}
 		case n < 96:
-			_ = l.inspect(func() { s.g.machine.writeBack(l.st.ID()) })
+			l.disk.Stage.RLock()
+			s.g.machine.writeBack(l.extents.ID())
+			l.disk.Stage.RUnlock()
 		case n < 97:
 			s.note("compact")
 			s.tolerate(l.Compact(s.brief()))
@@ -326,7 +328,7 @@ func (s *sim) replace(d *simDisk, old *LUN) *LUN {
 			s.g = oldGateway
 			s.work(d, old)
 			s.g = standby
-			open = func() (*LUN, error) { return f.Promote(s.brief(), old.owner.epoch, false) }
+			open = func() (*LUN, error) { return f.Promote(s.brief(), old.writer.owner.Epoch, false) }
 		}
 	}
 	if s.chance(50) {
@@ -446,7 +448,7 @@ func (s *sim) finish() {
 			s.check(fmt.Errorf("after deleting %s, check found %+v, %w", name, report, err))
 		}
 	}
-	if left, err := s.g.link.List(ctx, ""); err != nil || len(left) > 0 {
+	if left, err := s.g.store.List(ctx, ""); err != nil || len(left) > 0 {
 		s.check(fmt.Errorf("the store is not empty: %v, %v, %w", left, s.servers.Files(), err))
 	}
 }

@@ -6,7 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hdfslun/hdfslun/lun/internal/budget"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/meta"
 )
 
 // SnapshotInfo describes a snapshot.
@@ -30,19 +33,19 @@ func (l *LUN) Snapshot(ctx context.Context, name string) (SnapshotInfo, error) {
 	}
 	s := format.Snapshot{Name: name, ID: newID(), Created: time.Now().UTC()}
 	err := l.administer(ctx, func(ctx context.Context) error {
-		if err := l.flush(ctx); err != nil {
+		if err := l.writer.stage.Flush(ctx); err != nil {
 			return err
 		}
-		err := l.cut(ctx, func() {
-			s.Root, s.Root.Logs, s.Root.Size = l.st.root, slices.Clone(l.st.root.Logs), l.Size()
-			l.files.locked(func() { s.Below, l.files.shared = l.files.next, l.files.next })
+		err := l.writer.log.Cut(ctx, func(st *extents.State) {
+			s.Root, s.Root.Logs, s.Root.Size = st.Root, slices.Clone(st.Root.Logs), l.Size()
+			s.Below = l.writer.files.ShareAll()
 		})
 		if err != nil {
 			return err
 		}
-		return l.editOwnEntry(ctx, func(_ *catalog, e *format.Entry) error {
+		return l.writer.owner.EditEntry(ctx, func(_ *meta.Catalog, e *format.Entry) error {
 			if other := e.Snapshot(name); other != nil && other.ID == s.ID {
-				return errUnchanged
+				return meta.ErrUnchanged
 			} else if other != nil {
 				return fmt.Errorf("snapshot %q %w", e.Name+"@"+name, ErrExists)
 			}
@@ -56,10 +59,10 @@ func (l *LUN) Snapshot(ctx context.Context, name string) (SnapshotInfo, error) {
 // DeleteSnapshot removes a snapshot, and the files that only it held. Its clones live on.
 func (l *LUN) DeleteSnapshot(ctx context.Context, name string) error {
 	found := false
-	err := l.administer(ctx, func(ctx context.Context) error {
-		return l.editOwnEntry(ctx, func(_ *catalog, e *format.Entry) error {
+	err := l.administer(budget.Freeing(ctx), func(ctx context.Context) error {
+		return l.writer.owner.EditEntry(ctx, func(_ *meta.Catalog, e *format.Entry) error {
 			if e.Snapshot(name) == nil && found {
-				return errUnchanged
+				return meta.ErrUnchanged
 			} else if e.Snapshot(name) == nil {
 				return fmt.Errorf("snapshot %q: %w", e.Name+"@"+name, ErrNotFound)
 			}
@@ -70,63 +73,16 @@ func (l *LUN) DeleteSnapshot(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	ctx, done := l.tied(ctx)
+	l.monitor.NoteSnapshot(name, false)
+	ctx, done := l.life.Tied(ctx)
 	defer done()
-	if _, err = l.sweepNow(ctx); err == nil && len(l.st.Lineage) > 1 {
-		_, err = l.pool.sweepOwnerless(ctx, true)
+	if _, err = l.writer.sweeper.SweepNow(ctx); err == nil && len(l.extents.Lineage) > 1 {
+		_, err = l.pool.ownerless.Sweep(ctx, true)
 	}
 	if err != nil {
-		l.log.Warn("the snapshot is deleted, but its space is not yet free", "snapshot", name, "error", err)
+		l.link.Log.Warn("the snapshot is deleted, but its space is not yet free", "snapshot", name, "error", err)
 	}
 	return nil
-}
-
-// editOwnEntry changes the LUN's entry in the catalog, unless the LUN has been taken over.
-//
-// The check comes between reading the catalog and swapping it, and a new owner swaps the catalog before it deletes
-// anything. So either this edit fails, or the new owner sees it.
-func (l *LUN) editOwnEntry(ctx context.Context, edit func(*catalog, *format.Entry) error) error {
-	_, err := l.link.editCatalog(ctx, func(c *catalog) error {
-		if err := l.owner.touch(ctx); err != nil {
-			return err
-		}
-		e, err := c.living(l.st.ID())
-		if err != nil {
-			return err
-		}
-		return edit(c, e)
-	})
-	return err
-}
-
-// OpenSnapshot returns a snapshot as a read-only LUN, whoever owns the LUN itself. Reads fail once it is deleted.
-func (p *Pool) OpenSnapshot(ctx context.Context, name, snapshot string) (*LUN, error) {
-	c, err := p.link.loadCatalog(ctx)
-	if err != nil {
-		return nil, err
-	}
-	e, s, err := c.snapshot(name, snapshot)
-	if err != nil {
-		return nil, err
-	}
-	return p.openSnapshot(ctx, e, s)
-}
-
-func (p *Pool) openSnapshot(ctx context.Context, e *format.Entry, s *format.Snapshot) (*LUN, error) {
-	head := &format.Head{Shape: e.Shape, Root: s.Root}
-	info := describe(e, head)
-	info.Name, info.ID, info.Created, info.Origin = e.Name+"@"+s.Name, s.ID.String(), s.Created, ""
-	return p.openView(ctx, head, info)
-}
-
-// openView returns the disk under a head as a read-only LUN.
-func (p *Pool) openView(ctx context.Context, head *format.Head, info Info) (*LUN, error) {
-	viewer := newViewer(p.linkFor(info.Name), head.Shape)
-	if err := viewer.view(ctx, head); err != nil {
-		_ = viewer.close() // it is only memory
-		return nil, fmt.Errorf("reading %q: %w", info.Name, err)
-	}
-	return p.newLUN(viewer.link, viewer.state, nil, info, Options{}), nil
 }
 
 // Clone makes a writable LUN, with an identity of its own, that starts as a snapshot. It copies no data.
@@ -135,8 +91,8 @@ func (p *Pool) Clone(ctx context.Context, name, snapshot, newName string) (Info,
 		return Info{}, err
 	}
 	id := newID()
-	e, err := p.add(ctx, newName, id, func(c *catalog) (*format.Entry, error) {
-		parent, s, err := c.snapshot(name, snapshot)
+	e, err := p.add(ctx, newName, id, func(c *meta.Catalog) (*format.Entry, error) {
+		parent, s, err := c.Snapshot(name, snapshot)
 		if err != nil {
 			return nil, err
 		}
@@ -152,49 +108,39 @@ func (p *Pool) Clone(ctx context.Context, name, snapshot, newName string) (Info,
 
 // Rollback returns a LUN that nobody serves to a snapshot. All its snapshots stay, the later ones too.
 func (p *Pool) Rollback(ctx context.Context, name, snapshot string) error {
-	c, err := p.link.loadCatalog(ctx)
+	c, err := p.store.LoadCatalog(ctx)
 	if err != nil {
 		return err
 	}
-	e, _, err := c.snapshot(name, snapshot)
+	e, _, err := c.Snapshot(name, snapshot)
 	if err != nil {
 		return err
 	}
-	if err := p.rollBack(ctx, e, snapshot); err != nil {
+	if err := p.editHead(ctx, e, func(o *meta.Owner) error { return rollBack(ctx, p.store, o, snapshot) }); err != nil {
 		return err
 	}
-	if err := p.repair(ctx, e); err != nil {
-		p.link.log.Warn("the LUN is rolled back, but its old space is not yet free", "lun", name, "error", err)
+	if err := sweepClosed(ctx, p, e); err != nil {
+		p.opt.Logger.Warn("the LUN is rolled back, but its old space is not yet free", "lun", name, "error", err)
 	}
 	return nil
 }
 
-func (p *Pool) rollBack(ctx context.Context, e *format.Entry, snapshot string) error {
-	if err := p.enter(e); err != nil {
-		return err
-	}
-	defer p.leave(e.ID())
-	o, notBefore, err := p.acquire(ctx, p.link, e, false)
-	if err != nil {
-		return err
-	}
-	if err := sleep(ctx, time.Until(notBefore)); err != nil {
-		return err
-	}
+func rollBack(ctx context.Context, registers meta.Store, o *meta.Owner, snapshot string) error {
 	// The old owner may have deleted the snapshot, or be about to.
-	c, err := p.link.settleCatalog(ctx)
-	if err == nil {
-		e, err = c.living(e.ID())
-	}
+	c, err := registers.SettleCatalog(ctx)
 	if err != nil {
 		return err
 	}
-	_, s, err := c.snapshot(e.Name, snapshot)
+	e, err := c.Living(o.Head().ID())
 	if err != nil {
 		return err
 	}
-	return o.change(ctx, func(h *format.Head) {
-		h.Dropped = h.Dropped || h.Owner != nil
-		h.Root, h.Recent, h.Rewritten, h.Owner = s.Root, nil, o.epoch, nil
+	_, s, err := c.Snapshot(e.Name, snapshot)
+	if err != nil {
+		return err
+	}
+	return o.Change(ctx, func(h *format.Head) {
+		h.Dropped, h.Health.Damaged = true, nil
+		h.Root, h.Recent, h.Rewritten, h.Owner = s.Root, nil, o.Epoch, nil
 	})
 }

@@ -19,7 +19,7 @@ func (r *rig) snapshot(l *LUN, name string) {
 
 func (r *rig) expectEmpty(g *gateway) {
 	r.Helper()
-	if left, err := g.link.List(ctx, ""); err != nil || len(left) > 0 {
+	if left, err := g.store.List(ctx, ""); err != nil || len(left) > 0 {
 		r.Fatalf("the store still has %v: %v, %v", left, r.servers.Files(), err)
 	}
 }
@@ -143,7 +143,7 @@ func TestPowerCutDoesNotBringBackWritesThatWereRolledBack(t *testing.T) {
 		r.snapshot(l, "s")
 		r.write(l, 0, BlockSize)
 		g = g.restart()
-		mem := g.machine.rings[l.st.ID()]
+		mem := g.machine.rings[l.extents.ID()]
 		old := bytes.Clone(mem)
 		r.ok(g.Rollback(ctx, "a", "s"))
 		copy(mem[BlockSize:], old[BlockSize:]) // only the ring's first page reached the disk
@@ -220,7 +220,7 @@ func TestInterruptedImportLeavesNoLUN(t *testing.T) {
 
 func TestCompressionShrinksTextAndKeepsSmallReadsSmall(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.tuning.ringSize, r.tuning.pieceSize = 4*mib, 256*kib
+		r.tuning.RingSize, r.tuning.PieceSize = 4*mib, 256*kib
 		l := r.gateway().create(Spec{Size: 2 * mib, ChunkSize: mib, Compression: "zstd"}, Options{})
 		var text bytes.Buffer
 		for text.Len() < mib {
@@ -255,7 +255,7 @@ func TestDefaultSizeFitsTheStoreWithItsLog(t *testing.T) {
 func TestSequentialReaderIsServedFromReadAhead(t *testing.T) {
 	withRig(t, func(r *rig) {
 		g := r.gatewayOn(r.machine(), 64*mib)
-		r.tuning.ringSize, r.tuning.pieceSize = 8*mib, mib
+		r.tuning.RingSize, r.tuning.PieceSize = 8*mib, mib
 		l := g.create(Spec{Size: 16 * mib, ChunkSize: mib}, Options{})
 		want := r.store(l, 0, 16*mib)
 		g.client.SetPlan(memstore.Plan{Latency: time.Millisecond})

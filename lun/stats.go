@@ -3,11 +3,10 @@ package lun
 import (
 	"cmp"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/hdfslun/hdfslun/chunkmap"
+	"github.com/hdfslun/hdfslun/lun/internal/extents"
 )
 
 // LatencyBounds are the upper bounds of the buckets of OpStats.Latency. The last bucket has none.
@@ -50,9 +49,10 @@ type Stats struct {
 	CacheMisses  int64 `json:"cache_misses"`
 	StoreErrors  int64 `json:"store_errors"`
 	DamagedReads int64 `json:"damaged_reads"`
+	LostBlocks   int64 `json:"lost_blocks"` // that a merge found damaged, and stored as lost
 
 	Full        bool          `json:"full"`
-	StalledFor  time.Duration `json:"stalled_ns"`           // how long some work has been failing in the store
+	StalledFor  time.Duration `json:"stalled_ns"`           // how long some work has been held up by the store
 	LastError   string        `json:"last_error,omitempty"` // why; empty once it has healed
 	Persistence string        `json:"persistence"`          // of the table: "dax", "msync" or "memory"
 	Epoch       uint64        `json:"epoch"`
@@ -83,14 +83,7 @@ func (m *meter) read() OpStats {
 	return s
 }
 
-type meters struct {
-	reads, writes, flushes, unmaps               meter
-	merges, cacheHits, cacheMisses, damagedReads atomic.Int64
-
-	mu      sync.Mutex
-	census  census
-	refresh time.Time // when it may be taken again
-}
+type meters struct{ reads, writes, flushes, unmaps meter }
 
 func (m *meters) requests() int64 {
 	return m.reads.count.Load() + m.writes.count.Load() + m.flushes.count.Load() + m.unmaps.count.Load()
@@ -101,81 +94,27 @@ func (l *LUN) Stats() Stats {
 	m := &l.meters
 	s := Stats{
 		Reads: m.reads.read(), Writes: m.writes.read(), Flushes: m.flushes.read(), Unmaps: m.unmaps.read(),
-		LogicalBytes: l.MappedBytes(), BytesSent: l.link.sent.Load(), BytesFetched: l.link.fetched.Load(),
-		Merges: m.merges.Load(), CacheHits: m.cacheHits.Load(), CacheMisses: m.cacheMisses.Load(),
-		StoreErrors: l.link.failures.Load(), DamagedReads: m.damagedReads.Load(), Full: l.pool.space.full.Load(),
+		LogicalBytes: l.MappedBytes(), BytesSent: l.link.Sent.Load(), BytesFetched: l.link.Fetched.Load(),
+		CacheHits: l.disk.CacheHits.Load(), CacheMisses: l.disk.CacheMisses.Load(),
+		StoreErrors: l.link.Failures.Load(), DamagedReads: l.disk.DamagedReads.Load(), Full: l.pool.shared.Full(),
 	}
-	if stalled, err := l.link.worstTrouble(); err != nil {
-		s.StalledFor, s.LastError = stalled, err.Error()
+	if stalled, why := l.link.Stall(); why != nil {
+		s.StalledFor, s.LastError = stalled, why.Error()
 	}
-	if !l.ReadOnly() {
-		s.Epoch = l.owner.epoch
+	if w := l.writer; w != nil {
+		s.Epoch, s.Merges, s.LostBlocks = w.owner.Epoch, w.cleaner.Merges.Load(), w.chunks.Lost.Load()
+		s.StagedBytes, s.LogBudget = w.stage.Load().Held, w.throttle.Budget()
+		if waited := w.log.Waited(); waited >= time.Second {
+			s.StalledFor, s.LastError = max(s.StalledFor, waited), cmp.Or(s.LastError, "the store has not synced the log")
+		}
 	}
-	_ = l.inspect(func() {
-		st, others := l.st, l.st.otherFiles()
-		for _, log := range st.logs {
+	_ = l.extents.Read(func(st *extents.State) {
+		for _, log := range st.Logs {
 			s.LogBytes += log.Size + log.Summary
 		}
-		s.StoredBytes, s.StagedBytes = st.storedBytes+s.LogBytes+st.root.Checkpoint.Size, l.stage.held()
-		s.LogBudget, s.MergeDebt, s.IndexBytes = l.cleaner.budget, st.liveBlocks*BlockSize, st.index.Bytes()
-		s.Chunks, s.Files, s.Persistence = int64(st.table.Len()), int64(st.table.Len()+len(others)), st.table.Persistence()
+		s.StoredBytes = st.StoredBytes + s.LogBytes + st.Root.Checkpoint.Size
+		s.MergeDebt, s.IndexBytes = st.LiveBlocks*BlockSize, st.Index.Bytes()
+		s.Chunks, s.Files, s.Persistence = int64(st.Table.Len()), int64(st.Table.Len()+len(st.OtherFiles())), st.Table.Persistence()
 	})
 	return s
-}
-
-const censusCells = 4096
-
-// census says how many blocks are written in each of some equal parts of the disk.
-type census struct {
-	blocks int64
-	cells  []float64
-}
-
-// count takes a census, unless there is a recent one: on a big LUN it must stay a small part of the time.
-func (l *LUN) count() census {
-	m := &l.meters
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	began := time.Now()
-	if began.Before(m.refresh) {
-		return m.census
-	}
-	c := census{cells: make([]float64, censusCells)}
-	n := l.st.ChunkBlocks()
-	perCell := float64(blocksIn(l.Size())) / censusCells
-	add := func(chunk uint64, blocks int64) {
-		c.blocks += blocks
-		from := float64(chunk*n) / perCell
-		to := from + float64(l.chunkLength(chunk))/perCell
-		for i := int(from); i < censusCells && float64(i) < to; i++ {
-			c.cells[i] += float64(blocks) * (min(to, float64(i+1)) - max(from, float64(i))) / (to - from) / perCell
-		}
-	}
-	err := l.walkTable(func(chunk uint64, e chunkmap.Entry) { add(chunk, int64(e.Blocks)) })
-	err = cmp.Or(err, l.walkIndex(nil, func(s surveyed) bool {
-		add(s.Number, s.Merged-s.stored)
-		return true
-	}))
-	if err == nil {
-		m.census, m.refresh = c, began.Add(100*time.Since(began))
-	}
-	return m.census
-}
-
-// MappedBytes estimates how much of the disk is written. Staged writes count once the store has them.
-func (l *LUN) MappedBytes() int64 { return min(l.count().blocks*BlockSize, l.Size()) }
-
-// ChunkMap cuts the disk into equal parts, up to 4,096, and estimates the share of each that is written.
-func (l *LUN) ChunkMap(cells int) []float64 {
-	fine := l.count().cells
-	shares := make([]float64, max(0, min(cells, censusCells)))
-	for i := range shares {
-		if part := fine[i*len(fine)/len(shares) : (i+1)*len(fine)/len(shares)]; len(part) > 0 {
-			for _, share := range part {
-				shares[i] += share
-			}
-			shares[i] = max(0, min(1, shares[i]/float64(len(part))))
-		}
-	}
-	return shares
 }

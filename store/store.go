@@ -121,8 +121,8 @@ const MaxValue = 32 << 20
 // Registers is a set of small, checksummed values, each changed atomically and in one order for all clients.
 // A key is a name like a file's. No single flipped bit makes a value unreadable.
 type Registers interface {
-	// Load returns a register's current record, or fs.ErrNotExist. If only the value is damaged, it returns the
-	// version with ErrDamaged, so that the register can still be dropped.
+	// Load returns a register's current record, or fs.ErrNotExist. If only the value cannot be read, it returns
+	// the version and the beat with the error, so that a copy can stand in, and the register can still be dropped.
 	Load(ctx context.Context, key string) (Record, error)
 
 	// Swap replaces version old by next, or fails with ErrConflict. The zero old creates the register, and the
@@ -188,4 +188,18 @@ type Tree interface {
 
 	// SetModTime sets a name's time, to the millisecond, by a journalled call.
 	SetModTime(ctx context.Context, name string, t time.Time) error
+}
+
+// Healer is a store that keeps several replicas of a file, each with checksums of the store's own.
+type Healer interface {
+	// Heal reads every replica of a finished file that can be reached, and has the bad or missing ones replaced from
+	// a good one. It returns how many it found.
+	Heal(ctx context.Context, name string) (bad int, err error)
+}
+
+// Quorum is a store that keeps each register on a majority of independent servers. The loss of one file never loses
+// a register there, so a LUN keeps no copies of them, and believes that one which is absent was dropped.
+type Quorum interface {
+	// Majority returns how many servers must agree.
+	Majority() int
 }

@@ -43,19 +43,12 @@ func (r *registers) Load(ctx context.Context, key string) (store.Record, error) 
 		if err == nil {
 			return store.Record{Version: v.Version, Value: value, Beat: beat}, nil
 		} else if !errors.Is(err, store.ErrConflict) {
-			return LoadFailure(key, v.Version, err)
+			return store.Record{Version: v.Version, Beat: beat}, Describe("load", key, err)
 		}
 	}
 	return store.Record{}, Describe("load", key, errBusy)
 }
 
-// LoadFailure returns what Load does when it cannot read the value of version v.
-func LoadFailure(key string, v store.Version, err error) (record store.Record, _ error) {
-	if errors.Is(err, store.ErrDamaged) {
-		record.Version = v
-	}
-	return record, Describe("load", key, err)
-}
 
 // CheckSwap refuses arguments that no Swap can take.
 func CheckSwap(old, next store.Version, value []byte) error {

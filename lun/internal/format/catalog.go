@@ -26,10 +26,11 @@ type Entry struct {
 	Shape
 	Created   time.Time  `json:"created"`
 	State     State      `json:"state,omitempty"`
-	Seed      *Root      `json:"seed,omitempty"`   // its content until its head exists
-	Origin    string     `json:"origin,omitempty"` // the snapshot that it was cloned from, as it was named then
-	Base      *Root      `json:"base,omitempty"`   // that snapshot's content, all of which it holds
-	Pins      Blob       `json:"pins,omitzero"`    // replaces Base once it uses less
+	Seed      *Root      `json:"seed,omitempty"`    // its content until its head exists
+	Origin    string     `json:"origin,omitempty"`  // the snapshot that it was cloned from, as it was named then
+	Base      *Root      `json:"base,omitempty"`    // that snapshot's content, all of which it holds
+	Pins      Blob       `json:"pins,omitzero"`     // replaces Base once it uses less
+	Remains   bool       `json:"remains,omitempty"` // it is listed only to keep the files of a LUN that the catalog had lost
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
 }
 

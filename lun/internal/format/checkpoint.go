@@ -128,3 +128,11 @@ func DecodePins(p []byte) ([]Number, error) {
 	}
 	return files, d.finish()
 }
+
+// Size returns the stored size of a segment whose rows have the given length.
+func (s Segment) Size(rowLen int) int64 {
+	if s.Rows == 0 {
+		return 0
+	}
+	return int64(TwinSize(s.Rows * rowLen))
+}

@@ -1,6 +1,7 @@
 package format
 
 import (
+	"bytes"
 	"sort"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
@@ -116,10 +117,10 @@ func (c *ChunkEncoder) Append(dst []byte, first uint64, data []byte) []byte {
 	return dst
 }
 
-// AppendLost encodes a block that could not be read.
-func (c *ChunkEncoder) AppendLost(dst []byte, block uint64) []byte {
+// AppendDamaged encodes a block that has lost sectors.
+func (c *ChunkEncoder) AppendDamaged(dst []byte, block uint64, f Frame) []byte {
 	c.note(block, 1, 0)
-	return c.seal.AppendFrame(dst, block, nil)
+	return c.seal.AppendFrame(dst, block, f)
 }
 
 func (c *ChunkEncoder) appendRun(dst []byte, first uint64, data []byte) []byte {
@@ -132,7 +133,7 @@ func (c *ChunkEncoder) appendRun(dst []byte, first uint64, data []byte) []byte {
 		}
 	}
 	for i := range count {
-		dst = c.seal.AppendFrame(dst, first+uint64(i), data[i*BlockSize:][:BlockSize])
+		dst = c.seal.append(dst, data[i*BlockSize:][:BlockSize], first+uint64(i))
 	}
 	c.note(first, count, 0)
 	return dst
@@ -168,4 +169,28 @@ func (c *ChunkEncoder) Finish(dst []byte) ([]byte, chunkmap.Entry) {
 	e.Directory = uint32(TwinSize(len(p)))
 	e.Size += e.Directory
 	return dst, e
+}
+
+// MaxDirectorySize returns the most that the directory of a chunk of so many blocks can take.
+func MaxDirectorySize(blocks uint64) int64 { return int64(TwinSize(int(blocks) * runLen)) }
+
+// GuessEntry works out, from the last bytes of a chunk file, the entry and directory that no table gives any more.
+func GuessEntry(file File, size int64, tail []byte) (e chunkmap.Entry, dir Directory, ok bool) {
+	e = chunkmap.Entry{File: uint64(file.Number), Size: uint32(size)}
+	for runs := 1; TwinSize(runs*runLen) <= len(tail); runs++ {
+		twins := tail[len(tail)-TwinSize(runs*runLen):]
+		if !bytes.Equal(twins[:len(twins)/2], twins[len(twins)/2:]) {
+			continue
+		}
+		if p, ok := file.Seal().OpenTwins(twins, size-int64(len(twins))); ok {
+			for at := 0; at < len(p); at += runLen {
+				e.Blocks += le.Uint32(p[at+4:])
+			}
+			e.Directory = uint32(len(twins))
+			dir, err := DecodeDirectory(p, e)
+			return e, dir, err == nil
+		}
+	}
+	e.Blocks = uint32(size / FrameSize)
+	return e, PlainDirectory(e), size > 0 && size%FrameSize == 0
 }

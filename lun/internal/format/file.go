@@ -26,6 +26,7 @@ const (
 	CatalogKey  = Top + "/catalog"
 	HeadsDir    = Top + "/heads"
 	DataDir     = Top + "/data"
+	CopiesDir   = Top + "/copies"
 	ReserveName = Top + "/reserve"
 )
 
@@ -84,6 +85,8 @@ const (
 	KindPins       Kind = "pins"
 )
 
+const copySuffix = "-copy"
+
 // File identifies a stored file.
 type File struct {
 	Maker  ID
@@ -97,13 +100,18 @@ func (f File) Name() string {
 	return fmt.Sprintf("%s/%03x/%016x.%s", f.Maker.Dir(), uint64(f.Number)>>6&0xfff, uint64(f.Number), f.Kind)
 }
 
+// Copy returns the second file that has the same bytes. Only the files that describe data have one.
+func (f File) Copy() (_ File, ok bool) {
+	return File{f.Maker, f.Number, f.Kind + copySuffix}, f.Kind == KindCheckpoint || f.Kind == KindPins
+}
+
 // ParseName is the inverse of Name. It reports false for a name that no LUN would have made.
 func ParseName(maker ID, name string) (File, bool) {
 	digits, kind, _ := strings.Cut(path.Base(name), ".")
 	number, err := strconv.ParseUint(digits, 16, 64)
 	f := File{maker, Number(number), Kind(kind)}
 	switch f.Kind {
-	case KindChunk, KindLog, KindCheckpoint, KindPins:
+	case KindChunk, KindLog, KindCheckpoint, KindPins, KindCheckpoint + copySuffix, KindPins + copySuffix:
 		return f, err == nil && f.Name() == name
 	}
 	return f, false

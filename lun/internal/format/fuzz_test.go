@@ -132,7 +132,7 @@ func FuzzName(f *testing.F) {
 
 func TestFrameIsBoundToItsLUNFileAndBlock(t *testing.T) {
 	data := bytes.Repeat([]byte{7}, BlockSize)
-	frame := testFile.Seal().AppendFrame(nil, 5, data)
+	frame := testFile.Seal().AppendFrame(nil, 5, Frame{Data: data})
 	if got, ok := testFile.Seal().OpenFrame(frame, 5); !ok || !bytes.Equal(got, data) {
 		t.Fatal("the frame does not open")
 	}
@@ -148,7 +148,7 @@ func TestFrameIsBoundToItsLUNFileAndBlock(t *testing.T) {
 
 func TestOneFlippedBitIsToldFromATornFrame(t *testing.T) {
 	seal := testFile.Seal()
-	frame := seal.AppendFrame(nil, 5, bytes.Repeat([]byte{7}, BlockSize))
+	frame := seal.AppendFrame(nil, 5, Frame{Data: bytes.Repeat([]byte{7}, BlockSize)})
 	for _, bit := range []int{0, 1, 7, 8, 12345, 8*BlockSize - 1, 8 * BlockSize, 8*FrameSize - 1} {
 		frame[bit/8] ^= 1 << (bit % 8)
 		if !seal.OneBitOff(frame, 5) {

@@ -6,6 +6,8 @@ import (
 	"math/bits"
 	"slices"
 	"time"
+
+	"github.com/hdfslun/hdfslun/lun/internal/blocks"
 )
 
 // MaxTwins bounds the stored size of a summary, a checkpoint's contents and a pins file.
@@ -65,6 +67,15 @@ func (s Shape) ID() ID { return s.Lineage.Self().ID }
 // ChunkBlocks returns the number of blocks in a chunk.
 func (s Shape) ChunkBlocks() uint64 { return uint64(s.ChunkSize / BlockSize) }
 
+// ChunkLength returns the number of blocks in one chunk of a disk of the given size. The last may be short.
+func (s Shape) ChunkLength(chunk uint64, size int64) uint64 {
+	n, end := s.ChunkBlocks(), BlocksIn(size)
+	if chunk*n >= end {
+		return n
+	}
+	return min(n, end-chunk*n)
+}
+
 func (s Shape) valid() bool {
 	return len(s.Lineage) > 0 && (s.SectorSize == 512 || s.SectorSize == 4096) &&
 		s.ChunkSize >= BlockSize && s.ChunkBlocks() <= MaxChunkBlocks && bits.OnesCount64(uint64(s.ChunkSize)) == 1
@@ -92,6 +103,21 @@ type Head struct {
 	Dropped      bool   `json:"dropped,omitempty"`      // acknowledged writes may have been lost since the last clean stop
 	TableDigest  uint64 `json:"table_digest,omitempty"` // of the whole table, at a clean stop
 	Reservations []byte `json:"reservations,omitempty"`
+	Health       Health `json:"health,omitzero"`
+}
+
+// Health is what an owner has learnt about the disk's files. Nothing depends on it but reports and the next scrub.
+type Health struct {
+	Damaged          []blocks.Range `json:"damaged,omitempty"`
+	DamagedSnapshots []string       `json:"damaged_snapshots,omitempty"`
+	ScrubEnded       time.Time      `json:"scrub_ended,omitzero"`
+	ScrubAt          *ScrubPosition `json:"scrub_at,omitempty"` // nil between scrubs
+}
+
+// ScrubPosition is the next block of a scrub, which reads the disk and then its snapshots from the oldest on.
+type ScrubPosition struct {
+	Snapshot Number `json:"snapshot,omitempty"` // its Below; 0 for the disk itself
+	Block    uint64 `json:"block"`
 }
 
 // Unused reports whether the LUN has never been opened.

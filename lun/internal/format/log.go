@@ -59,7 +59,12 @@ type Record struct {
 	Ops    []Op
 	Offset int64 // where it starts
 	Synced int64 // the log was known to be durable up to here when it was written
+	Blanks Blanks
 }
+
+// Blanks is the number of a record's sectors that were written as zeros, plus one; or 0 if that is not stated. A
+// record that has no more such sectors was not torn by a crash.
+type Blanks uint32
 
 func (op *Op) size() int {
 	if op.Kind == OpChunk {
@@ -81,7 +86,7 @@ func (r *Record) measure() (opsLen, frames int) {
 // Header returns the sizes of the record's parts.
 func (r *Record) Header() Header {
 	opsLen, frames := r.measure()
-	return Header{Marks: r.Marks, Offset: r.Offset, Synced: r.Synced, OpsLen: opsLen, Frames: frames}
+	return Header{Marks: r.Marks, Offset: r.Offset, Synced: r.Synced, Blanks: r.Blanks, OpsLen: opsLen, Frames: frames}
 }
 
 // Header is the fixed start of a record.
@@ -89,6 +94,7 @@ type Header struct {
 	Marks
 	Offset, Synced int64
 	OpsLen, Frames int
+	Blanks         Blanks
 }
 
 // OpsAt returns the offset of the record's operations.
@@ -110,7 +116,9 @@ func (s Seal) AppendRecord(dst []byte, r *Record) []byte {
 	for _, field := range [...]uint32{recordMagic, uint32(h.OpsLen), uint32(h.Frames), uint32(h.Synced)} {
 		p = le.AppendUint32(p, field)
 	}
-	dst = s.AppendTwins(dst, h.append(p), h.Offset)
+	p = h.append(p)
+	p[len(p)-3], p[len(p)-2], p[len(p)-1] = byte(h.Blanks), byte(h.Blanks>>8), byte(h.Blanks>>16) // the rest of the flags
+	dst = s.AppendTwins(dst, p, h.Offset)
 	return s.AppendTwins(dst, appendOps(p[:0], r.Ops), h.OpsAt())
 }
 
@@ -125,13 +133,17 @@ func DecodeHeader(p []byte, offset int64) (Header, error) {
 	if magic != recordMagic || h.Synced > offset || h.End() > MaxLogSize {
 		return h, ErrCorrupt
 	}
-	return h, d.finish()
+	if err := d.finish(); err != nil {
+		return h, err
+	}
+	h.Blanks = Blanks(le.Uint32(p[headerLen-4:]) >> 8)
+	return h, nil
 }
 
 // DecodeRecord reads the operations, freed from their twins, that follow a header.
 func DecodeRecord(h Header, p []byte) (Record, error) {
 	ops, err := decodeOps(p)
-	r := Record{Marks: h.Marks, Ops: ops, Offset: h.Offset, Synced: h.Synced}
+	r := Record{Marks: h.Marks, Ops: ops, Offset: h.Offset, Synced: h.Synced, Blanks: h.Blanks}
 	if err != nil || r.Header() != h {
 		return Record{}, ErrCorrupt
 	}

@@ -19,7 +19,36 @@ const (
 	MaxBlocks = 1 << 48
 )
 
+// SectorSize is the smallest write that a damaged block can take.
+const SectorSize = 512
+
 var zeros [BlockSize]byte
+
+// Sectors is a set of a block's sectors, one bit for each.
+type Sectors uint8
+
+// AllSectors is a whole block.
+const AllSectors Sectors = 0xff
+
+// SectorsOf returns the sectors that bytes [from, to) of a block touch, and those that they cover.
+func SectorsOf(from, to int) (touched, covered Sectors) {
+	span := func(first, end int) Sectors { return Sectors(uint(1)<<max(end, first) - uint(1)<<first) }
+	return span(from/SectorSize, (to+SectorSize-1)/SectorSize), span((from+SectorSize-1)/SectorSize, to/SectorSize)
+}
+
+func (s Sectors) spread() uint32 { return uint32(s) * 0x01010101 }
+
+// Frame is a block as it is stored.
+type Frame struct {
+	Data []byte
+	Lost Sectors // those that were damaged; they are zeros in Data
+}
+
+// LostFrame stands for a block of which nothing could be read.
+func LostFrame() Frame { return Frame{zeros[:], AllSectors} }
+
+// BlocksIn returns the number of blocks that size bytes take.
+func BlocksIn(size int64) uint64 { return uint64(size+BlockSize-1) / BlockSize }
 
 // mix is the finalizer of SplitMix64.
 func mix(x uint64) uint64 {
@@ -64,13 +93,13 @@ func (s Seal) open(sealed []byte, position uint64) ([]byte, bool) {
 	return sealed[:n], s.sum(sealed[:n], position) == le.Uint32(sealed[n:])
 }
 
-// AppendFrame appends a block's data and checksum. Nil data stands for a block that could not be read: its frame
-// fails its checksum on purpose, so that the loss is carried forward and never hidden.
-func (s Seal) AppendFrame(dst []byte, block uint64, data []byte) []byte {
-	if data == nil {
-		return le.AppendUint32(append(dst, zeros[:]...), ^s.sum(zeros[:], block))
-	}
-	return s.append(dst, data, block)
+// AppendFrame appends a block's data and checksum. The checksum of a frame that has lost sectors is wrong on purpose,
+// in a way that says which: the loss is carried forward, and never hidden.
+func (s Seal) AppendFrame(dst []byte, block uint64, f Frame) []byte {
+	dst = s.append(dst, f.Data, block)
+	sum := dst[len(dst)-SumSize:]
+	le.PutUint32(sum, le.Uint32(sum)^f.Lost.spread())
+	return dst
 }
 
 // OpenFrame returns the data of a frame, or of a packed run that starts at block, and whether it is intact.
@@ -81,9 +110,16 @@ func (s Seal) CopyFrame(dst, frame []byte, block uint64) bool {
 	return s.bind(crc32c.Copy(dst, frame[:BlockSize]), block) == le.Uint32(frame[BlockSize:])
 }
 
-// IsLost reports whether a frame is one that AppendFrame made for a block that could not be read.
-func (s Seal) IsLost(frame []byte, block uint64) bool {
-	return bytes.Equal(frame, s.AppendFrame(nil, block, nil))
+// OpenDamaged returns a frame that AppendFrame made for a block with lost sectors.
+func (s Seal) OpenDamaged(frame []byte, block uint64) (_ Frame, ok bool) {
+	off := s.sum(frame[:BlockSize], block) ^ le.Uint32(frame[BlockSize:])
+	f := Frame{frame[:BlockSize], Sectors(off)}
+	for i := range BlockSize / SectorSize {
+		if f.Lost>>i&1 == 1 && !IsZero(f.Data[i*SectorSize:][:SectorSize]) {
+			return f, false
+		}
+	}
+	return f, off != 0 && off == f.Lost.spread()
 }
 
 // OneBitOff reports whether a bad frame would be intact but for a single bit. That is damage; no crash does it.
@@ -154,4 +190,11 @@ func (d *decoder) finish() error {
 		return ErrCorrupt
 	}
 	return nil
+}
+
+// Matcher returns a quick test of whether a frame, or a packed run, was stored for a given block.
+func (s Seal) Matcher(frame []byte) func(block uint64) bool {
+	n := len(frame) - SumSize
+	crc, sum := crc32c.Sum(frame[:n]), le.Uint32(frame[n:])
+	return func(block uint64) bool { return s.bind(crc, block) == sum }
 }

@@ -35,6 +35,7 @@ type Usage struct {
 	Regions int64 // how many 16 MiB regions of the disk have logged blocks
 	Index   int64 // memory for the index of logged blocks
 	Free    int64 // in the store
+	Stuck   int64 // the part of Log that cannot be merged, because a file is out of reach
 }
 
 // Limits are the settings that bound the log.
@@ -59,7 +60,8 @@ func (l Limits) Budget(u Usage) (budget int64, indexBound bool) {
 		// Blocks scattered thinly over a big LUN would each cost a file, so they may stay in the log.
 		budget = max(l.Usual, int64(share*float64(u.Stored))) + min(u.Live, u.Regions*fileCost)
 	}
-	budget = min(budget, (u.Log+u.Free)/2)
+	// What is stuck comes on top, with room to append it again: it must not take the room of other writes.
+	budget = min(budget, (max(u.Log-u.Stuck, 0)+u.Free)/2) + 2*u.Stuck
 	if fits := u.Log + (l.IndexCap(u)-u.Index)*(blockSize/indexRowSize); fits < budget {
 		budget, indexBound = fits, true
 	}
@@ -98,7 +100,7 @@ type Chunk struct {
 	InVictims int64
 	Logged    int64 // in all logs
 	Merged    int64 // in the file that a merge would write
-	Reappend  bool  // set by Plan
+	Reappend  bool  // set by Plan, or before it for a chunk that cannot be merged
 }
 
 // Work returns the cost of dealing with the chunk, in bytes.
@@ -123,7 +125,7 @@ func Plan(chunks []Chunk, allowance int64) (work int64) {
 	gain := func(c *Chunk) float64 { return float64(c.Logged*blockSize) / float64(c.Merged*blockSize+fileCost) }
 	var poor []*Chunk
 	for i := range chunks {
-		if gain(&chunks[i]) < worthMerging {
+		if !chunks[i].Reappend && gain(&chunks[i]) < worthMerging {
 			poor = append(poor, &chunks[i])
 		}
 	}

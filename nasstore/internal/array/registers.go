@@ -65,6 +65,7 @@ func (a *Array) settle(ctx context.Context, key string) (v store.Version, views 
 // Load implements [store.Registers].
 func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ error) {
 	err := a.persist(ctx, func(int) error {
+		record = store.Record{}
 		v, views, err := a.current(ctx, key)
 		if err != nil {
 			return err
@@ -76,7 +77,7 @@ func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ er
 		return err
 	})
 	if err != nil {
-		return register.LoadFailure(key, record.Version, err)
+		return store.Record{Version: record.Version, Beat: record.Beat}, register.Describe("load", key, err)
 	}
 	return record, nil
 }
@@ -214,3 +215,6 @@ func (a *Array) removeUnder(ctx context.Context, key string, views []view, names
 	}
 	return nil
 }
+
+// Majority implements [store.Quorum].
+func (a *Array) Majority() int { return a.majority() }
