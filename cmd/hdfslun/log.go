@@ -21,7 +21,7 @@ func newLogger(cmd *cobra.Command) (*slog.Logger, error) {
 	if err != nil {
 		return nil, err
 	}
-	return logging.New(cmd.ErrOrStderr(), cmd.Flag("log-format").Value.String(), level)
+	return logging.New(logging.NeverBlock(cmd.ErrOrStderr()), cmd.Flag("log-format").Value.String(), level)
 }
 
 // newQuietLogger is newLogger for a command that reports and ends: unless asked, it logs only what is wrong.

@@ -16,7 +16,12 @@ const (
 // NeverBlock returns a writer whose callers do not hang on a reader that has stopped reading. While w keeps up, a
 // Write returns when w has the bytes, so nothing is left to flush at an exit. Otherwise they are queued, and beyond
 // 1 MiB dropped, each Write as a whole. Errors of w are dropped too: a log has nowhere to report them.
-func NeverBlock(w io.Writer) io.Writer { return &queue{w: w} }
+func NeverBlock(w io.Writer) io.Writer {
+	if q, ok := w.(*queue); ok {
+		return q
+	}
+	return &queue{w: w}
+}
 
 type queue struct {
 	w io.Writer

@@ -46,7 +46,7 @@ func (d *Daemon) warnOfPlan(now *status.Status) {
 	}
 	for _, t := range d.named(file) {
 		for _, l := range t.LUNs {
-			if file.Names(l.Name) && l.Snapshot == "" && d.memory.Deleted.Has(l.Name) {
+			if l.Snapshot == "" && d.memory.Deleted.Has(l.Name) && file.Names(l.Name) {
 				now.Warn("The config file names LUN %s, which was deleted or renamed. Remove it there, or run `hdfslun lun create %[1]s`.", l.Name)
 			}
 		}
