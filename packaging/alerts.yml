@@ -10,10 +10,23 @@ groups:
           summary: "The gateway {{ $labels.instance }} does not serve. Read its log."
 
       - alert: HdfslunDataDamaged
-        expr: increase(hdfslun_lun_damaged_reads_total[15m]) > 0
+        expr: hdfslun_lun_damaged_bytes > 0 or hdfslun_lun_damaged_snapshots > 0
         labels: {severity: critical}
         annotations:
           summary: "No replica has some blocks of {{ $labels.lun }}. Run hdfslun check --read-data."
+
+      - alert: HdfslunDataUnreachable
+        expr: hdfslun_lun_unreachable_files > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Files of {{ $labels.lun }} cannot be read. Nothing is lost yet: bring back their DataNodes or mounts."
+
+      - alert: HdfslunScrubOverdue
+        expr: time() - hdfslun_lun_last_scrub_timestamp_seconds > 60 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "No scrub of {{ $labels.lun }} has ended for 60 days."
 
       - alert: HdfslunStoreFull
         expr: hdfslun_lun_full == 1

@@ -32,7 +32,10 @@ type Target struct {
 	Name  string
 	Alias string
 	LUNs  []LUN
-	Auth  Auth
+	// Awaited has the numbers of LUNs that cannot be served yet. They are not
+	// listed, but an initiator that still has one gets BUSY and not an error.
+	Awaited []int
+	Auth    Auth
 	// Allow says who may discover the target and log in to it; nil admits
 	// everybody. The name comes in lower case, the address with no zone and
 	// not IPv4-mapped. Allow is called concurrently. See AllowList.
@@ -45,6 +48,8 @@ type Target struct {
 	// Redirect is the "host:port" of the active server. While it is empty, a
 	// standby refuses logins with a status that initiators retry.
 	Redirect string
+	// Unlisted leaves the target out of discovery.
+	Unlisted bool
 	// Portals are further "host:port" addresses that discovery lists.
 	Portals []string
 }

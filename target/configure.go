@@ -65,12 +65,13 @@ func (s *Server) apply(ctx context.Context, cfg Config) ([]*scsi.Medium, error) 
 	for _, t := range cfg.Targets {
 		entry := &iscsi.Target{
 			Name: t.Name, Alias: t.Alias, Secrets: t.Auth.secrets(), Allow: t.Allow,
-			Limits: t.Params.limits(), Redirect: t.Redirect, Portals: slices.Clone(t.Portals),
+			Limits: t.Params.limits(), Redirect: t.Redirect, Unlisted: t.Unlisted, Portals: slices.Clone(t.Portals),
 		}
 		if !t.Standby {
 			name := strings.ToLower(t.Name)
 			entry.Port = cmp.Or(s.ports[name], scsi.NewPort(name))
 			entry.Port.SetUnits(t.units(media))
+			entry.Port.SetAwaited(slices.Clone(t.Awaited))
 			ports[name] = entry.Port
 		}
 		table.Targets = append(table.Targets, entry)

@@ -156,3 +156,14 @@ func TestAbortedFlushesGiveUpTheirSlots(t *testing.T) {
 	d.setHook(nil)
 	check(t, c.ask(c.Command(synchronizeCache)).Status())
 }
+
+func TestAnInitiatorWaitsForALUNThatIsAwaited(t *testing.T) {
+	awaiting := serving(targetName)
+	awaiting.Awaited = []int{0}
+	r := start(t, awaiting)
+	s := r.dial(options{Resume: true})
+	wantStatus(t, r.try(s, write16(0, filled(1, 512))), statusBusy)
+	wantSense(t, r.try(r.dial(options{Resume: true, LUN: 1}), testUnitReady), 0x05, 0x2500)
+	r.configure(serving(targetName, newDisk()))
+	r.do(s, write16(0, filled(1, 512)))
+}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -24,6 +25,7 @@ type serveFlags struct {
 	peers failoverFlags
 
 	logSize, indexSize, cacheSize units.Size
+	scrubEvery                    units.Duration
 	writeCache                    choice
 	configFile                    string
 	plain                         daemon.Config // the flags that need no translation
@@ -31,6 +33,7 @@ type serveFlags struct {
 
 func (f *serveFlags) add(flags *pflag.FlagSet) {
 	f.cacheSize, f.writeCache = lun.DefaultCacheSize, choice{"on", []string{"on", "off"}}
+	f.scrubEvery = units.Duration(30 * units.Day)
 	flags.SortFlags = false
 	f.where.add(flags)
 	flags.Var((*nonEmpty)(&f.configFile), "config", "read targets, CHAP, allow lists and flags from this TOML or ietd.conf `FILE`")
@@ -43,6 +46,8 @@ func (f *serveFlags) add(flags *pflag.FlagSet) {
 	flags.Var(&f.logSize, "log-size", "budget of each LUN's log, from 8MiB; 0 rewrites a chunk for every write (default: 30% of its data, at least 1GiB)")
 	flags.Var(&f.indexSize, "index-size", "memory for the index of each LUN's log (default: from the log's size)")
 	flags.Var(&f.cacheSize, "cache-size", "memory for the read cache, shared by all LUNs")
+	flags.Var(&f.plain.KeepFree, "keep-free", "act as in a full store once the cluster has less than this left, such as 5% or 10T")
+	flags.Var(&f.scrubEvery, "scrub-every", "read every stored checksum this often, in the background; 0 for never")
 	flags.StringArrayVar(&f.plain.Listen, "listen", []string{"127.0.0.1:3260"}, "accept initiators at `ADDR` (repeatable)")
 	flags.BoolVar(&f.plain.Insecure, "insecure", false, "listen beyond loopback even with no CHAP and no allow list")
 	flags.StringVar(&f.plain.Mount, "mount", "", "also show each LUN as a file in `DIR`")
@@ -62,7 +67,7 @@ func (f *serveFlags) resolve(cmd *cobra.Command) (settings daemon.Config, err er
 		}
 	}
 	settings = f.plain
-	settings.LoadFile = loadFile
+	settings.LoadFile, settings.ScrubEvery = loadFile, time.Duration(f.scrubEvery)
 	settings.File, settings.LUNs, settings.Spec, settings.CacheSize = file, f.luns.luns, f.spec.spec(0), int64(f.cacheSize)
 	settings.Options.LogSize, settings.Options.IndexSize = int64(f.logSize), int64(f.indexSize)
 	settings.Options.WriteThrough = f.writeCache.value == "off"

@@ -43,6 +43,7 @@ func printStatus(w io.Writer, now status.Status) {
 		printLUNs(w, now.LUNs)
 	} else {
 		printServedLUNs(w, now.LUNs)
+		printRanges(w, now.LUNs)
 		printTargets(w, now.Targets)
 	}
 	section(w, now.Sessions, []any{"INITIATOR", "FROM", "TARGET", "SINCE"}, func(s status.Session) {
@@ -87,10 +88,13 @@ func printGateway(w io.Writer, now status.Status) {
 	row(w, "store", now.Store.Location)
 	row(w, "space", fmt.Sprintf("%s free of %s; a new LUN would get %s",
 		units.Format(now.Store.Free), units.Format(now.Store.Total), units.Format(now.Store.Usable)))
+	if now.Store.KeepFree != "" {
+		row(w, "keep-free", now.Store.KeepFree)
+	}
 }
 
 func printServedLUNs(w io.Writer, luns []status.LUN) {
-	section(w, luns, []any{"LUN", "STATE", "SIZE", "SNAPSHOTS", "LOGICAL", "STORED", "LOG", "WRITE CACHE", "TABLE"}, func(l status.LUN) {
+	section(w, luns, []any{"LUN", "STATE", "SIZE", "SNAPSHOTS", "LOGICAL", "STORED", "LOG", "WRITE CACHE", "TABLE", "LAST SCRUB"}, func(l status.LUN) {
 		state, cache := string(l.State), "off"
 		if l.State == status.Standby {
 			state += ", " + lag(l.Lag)
@@ -111,8 +115,41 @@ func printServedLUNs(w io.Writer, luns []status.LUN) {
 				units.Format(s.LogBytes) + " of " + units.Format(s.LogBudget), cache, s.Persistence,
 			}
 		}
+		figures = append(figures, lastScrub(l.Health))
 		row(w, append([]any{l.Name, state, units.Format(l.Size), len(l.Snapshots)}, figures...)...)
 	})
+}
+
+func lastScrub(h *status.Health) string {
+	if h == nil {
+		return "-"
+	}
+	ended := "never"
+	if !h.ScrubEnded.IsZero() {
+		ended = localTime(h.ScrubEnded)
+	}
+	if h.Scrubbing {
+		ended += "; one is running"
+	}
+	return ended
+}
+
+// printRanges lists the first few ranges of each kind that cannot be read.
+func printRanges(w io.Writer, luns []status.LUN) {
+	const most = 10
+	var rows [][]any
+	add := func(name, kind string, ranges []status.Range) {
+		for _, r := range ranges[:min(len(ranges), most)] {
+			rows = append(rows, []any{name, kind, r.Offset, units.Format(r.Length)})
+		}
+	}
+	for _, l := range luns {
+		if l.Health != nil {
+			add(l.Name, "damaged", l.Health.Damaged)
+			add(l.Name, "unreachable", l.Health.Unreachable)
+		}
+	}
+	section(w, rows, []any{"LUN", "DATA", "AT BYTE", "LENGTH"}, func(cells []any) { row(w, cells...) })
 }
 
 func printTargets(w io.Writer, targets []status.Target) {

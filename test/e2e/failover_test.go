@@ -32,6 +32,7 @@ func TestFailover(t *testing.T) {
 		"an export is cut short":            sweepAnExportAfterAFailover,
 		"reservations and identity":         carryReservationsAndIdentity,
 		"a live owner outside the election": leaveALoneOwnerAlone,
+		"commands during failovers":         throwCommandsAtFailovers,
 		"LUNs come and go":                  changeTheLUNs,
 		"a target's LUNs move together":     moveLUNsTogether,
 	} {

@@ -118,11 +118,14 @@ func TestALUNThatCannotOpenStopsNoOtherAndIsTriedAgain(t *testing.T) {
 	g.stop()
 
 	must(t, os.WriteFile(path, []byte("lun = ['first', 'second']\n[[target]]\nname = '"+pair+"'\nlun = [{ name = 'left' }, { name = 'right' }]\n"), 0o600))
-	holds(t, g.start().dial("first"), 0, noise(1, mib))
-	_, err := g.tryDial(iscsitest.Options{Target: pair})
-	must(t, err)
+	g.start().awaitServed([]string{"first", "left"}) // for a moment, the others' tries may have taken their room
+	holds(t, g.dial("first"), 0, noise(1, mib))
+	g.keepDialling(iscsitest.Options{Target: pair})
+	_, err := g.tryDial(iscsitest.Options{Target: pair, LUN: 1})
+	if answer, ok := errors.AsType[*iscsitest.StatusError](err); !ok || answer.Status != statusBusy {
+		t.Errorf("a command for the missing LUN gets %v, want BUSY", err)
+	}
 	contains(t, strings.Join(g.status().Critical, "\n"), "LUN second is not served", "LUN right is not served", "no space")
-	lacks(t, g.warnings(), "LUN left is not")
 	_, err = g.tryDial(iscsitest.Options{Target: targetPrefix + "second"})
 	if refused, ok := errors.AsType[*iscsitest.LoginError](err); !ok || refused.Class != 3 {
 		t.Errorf("an initiator should be told to try again, and gets %v", err)

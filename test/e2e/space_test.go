@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
@@ -54,7 +53,10 @@ func fillAndFree(t *testing.T, store string, least int64) {
 		t.Fatalf("after %d MiB: %v; want SPACE ALLOCATION FAILED WRITE PROTECT after at least %d MiB", end/mib, err, least/mib)
 	}
 	t.Logf("%d MiB fitted", end/mib)
-	contains(t, strings.Join(g.status().Warnings, "\n"), "store is full")
+	contains(t, g.warnings(), "store is full")
+	if free := g.status().Store.Free; free > 64*mib {
+		t.Errorf("a full store shows %d MiB free, which is its reserve", free/mib)
+	}
 	holds(t, session, end-piece, data)
 
 	g.kill()
@@ -78,22 +80,10 @@ func fillAndFree(t *testing.T, store string, least int64) {
 func TestFlippedBitCostsOneBlockAndCheckFindsIt(t *testing.T) {
 	t.Parallel()
 	const damaged = 5*mib + 3*4096
-	g, data := newGateway(t, dirStore(t)), noise(1, 8*mib)
-	g.run("lun", "import", "disk", writeFile(t, "image", string(data)), "--chunk-size", "1M", "--store", g.Store).ok()
+	g, data := withImportedDisk(t)
 	contains(t, hdfslun(t, "check", "--read-data", "--store", g.Store).ok(), "disk: ok", "sound")
 
-	var hit string
-	for path := range tree(t, filepath.Join(g.Store, lun.HiddenDir)) {
-		content, err := os.ReadFile(path)
-		must(t, err)
-		if at := bytes.Index(content, data[damaged+1000:][:64]); at >= 0 {
-			flipBit(t, path, int64(at))
-			hit = path
-		}
-	}
-	if hit == "" {
-		t.Fatal("no file of the store has the block")
-	}
+	flipBitOf(t, g.Store, data[damaged+1000:][:64])
 	direct := hdfslun(t, "check", "--read-data", "--repair", "--store", g.Store)
 	direct.fails(3, "damage")
 	contains(t, direct.stdout, "DAMAGED", fmt.Sprintf("4096 bytes at offset %d", damaged))
@@ -111,11 +101,27 @@ func TestFlippedBitCostsOneBlockAndCheckFindsIt(t *testing.T) {
 	if result := report[admin.CheckResult](g, "check", "--read-data"); !result.Healthy {
 		t.Errorf("after the block was written anew the check finds %+v", result)
 	}
-	g.stop()
+	lacks(t, g.warnings(), "damaged")
+}
 
-	must(t, os.Remove(hit))
-	g.run("check").fails(3)
-	unreadable(t, g.start().dial("disk"), damaged-4096)
+// findInStore returns the file of a directory store that has some bytes, and where.
+func findInStore(t *testing.T, store string, data []byte) (path string, at int64) {
+	t.Helper()
+	for path := range tree(t, filepath.Join(store, lun.HiddenDir)) {
+		content, err := os.ReadFile(path)
+		must(t, err)
+		if at := bytes.Index(content, data); at >= 0 {
+			return path, int64(at)
+		}
+	}
+	t.Fatal("no file of the store has the data")
+	return "", 0
+}
+
+func flipBitOf(t *testing.T, store string, data []byte) {
+	t.Helper()
+	path, at := findInStore(t, store, data)
+	flipBit(t, path, at)
 }
 
 func unreadable(t *testing.T, session *iscsitest.Session, offset int64) {

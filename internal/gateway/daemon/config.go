@@ -8,7 +8,9 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/hdfslun/hdfslun/internal/base/units"
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/lun"
@@ -22,12 +24,14 @@ type Config struct {
 	// LoadFile reads File again, at a reload.
 	LoadFile func(path string) (*config.File, error)
 
-	LUNs      []config.LUN // each gets a target of its own; with none here or in File, all in the store do
-	Spec      lun.Spec     // for new LUNs; a chunk or sector size that is set must also be that of the old ones
-	Options   lun.Options
-	CacheSize int64
-	Create    bool // make LUNs anew that should have been there
-	MustExist bool // without Create, make none at all
+	LUNs       []config.LUN // each gets a target of its own; with none here or in File, all in the store do
+	Spec       lun.Spec     // for new LUNs; a chunk or sector size that is set must also be that of the old ones
+	Options    lun.Options
+	CacheSize  int64
+	KeepFree   units.Portion // of the cluster, for its other tenants
+	ScrubEvery time.Duration // 0 for never
+	Create     bool          // make LUNs anew that should have been there
+	MustExist  bool          // without Create, make none at all
 	// OnCreate, if set, is told of each LUN that the daemon makes by itself after its start.
 	OnCreate func(name string)
 

@@ -195,6 +195,7 @@ func (d *Daemon) openStore(ctx context.Context) (err error) {
 	d.closers = append(d.closers, d.store.Close)
 	d.pool, err = lun.NewPool(d.store.Store, lun.PoolOptions{
 		StateDir: d.config.StateDir, CacheSize: d.config.CacheSize, Address: d.address, Logger: d.log,
+		KeepFree: d.config.KeepFree.Bytes, KeepFreeShare: d.config.KeepFree.Share, ScrubEvery: d.config.ScrubEvery,
 	})
 	if err != nil {
 		return err

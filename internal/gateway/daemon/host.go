@@ -16,6 +16,8 @@ import (
 // detachGrace lets a session that has just been closed disappear before a LUN counts as attached.
 const detachGrace = 500 * time.Millisecond
 
+var errStopping = errors.New("the daemon is stopping")
+
 // host is the daemon as the commands see it.
 type host struct{ *Daemon }
 
@@ -84,7 +86,7 @@ func (h host) Serve(ctx context.Context, name, from string) error {
 // serveAgain brings the targets that matter in line with the store. The caller holds changing.
 func (h host) serveAgain(ctx context.Context, matters func(config.Target) bool) error {
 	if h.life.Err() != nil {
-		return errors.New("the daemon is stopping")
+		return errStopping
 	}
 	file := h.currentFile()
 	wanted, err := h.planSome(ctx, file, matters)
@@ -131,7 +133,7 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 		err = change()
 	}
 	again := func(t config.Target) bool { return slices.Contains(touched, t.Name) }
-	if serveErr := h.serveAgain(h.life, again); serveErr != nil {
+	if serveErr := h.serveAgain(h.life, again); serveErr != nil && h.life.Err() == nil {
 		h.log.Error("a withdrawn LUN could not be served again", "error", serveErr)
 		if err == nil {
 			err = fmt.Errorf("it was done, but the LUN is not served again: %w", serveErr)

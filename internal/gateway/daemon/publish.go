@@ -49,6 +49,10 @@ func (d *Daemon) served() (target.Config, map[string]mountedFile) {
 	for _, g := range d.sortedGroups() {
 		t := describeTarget(g.want)
 		t.Standby, t.Redirect, t.Portals = g.state != status.Active, g.redirect, g.portals
+		t.Unlisted = g.state == status.Idle && d.failures[g.name].err != nil // it is being tried again
+		for _, l := range d.failures[g.name].missing {
+			t.Awaited = append(t.Awaited, l.Number)
+		}
 		for _, l := range g.want.LUNs {
 			disk := g.disks[refOf(l)]
 			if disk == nil {
@@ -64,7 +68,7 @@ func (d *Daemon) served() (target.Config, map[string]mountedFile) {
 	for name, f := range d.failures {
 		if d.groups[name] == nil { // its initiators are told to try again, not that it is gone
 			t := describeTarget(f.want)
-			t.Standby = true
+			t.Standby, t.Unlisted = true, true
 			targets.Targets = append(targets.Targets, t)
 		}
 	}

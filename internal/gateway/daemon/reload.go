@@ -8,6 +8,7 @@ import (
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
 )
 
 // followStore plans anew with the file that is in force.
@@ -64,8 +65,12 @@ func (d *Daemon) raiseFirst(ctx context.Context, wanted []config.Target) error {
 	if err != nil && (ctx.Err() != nil || d.anyOwnedElsewhere() || len(d.allGroups()) == 0) {
 		return err
 	}
-	if err != nil {
-		d.log.Error("some LUNs are not served, and will be tried again", "error", err)
+	for _, f := range d.allFailures() {
+		if errors.Is(f.err, lun.ErrDamaged) {
+			d.log.Error("a damaged LUN is not served: run `hdfslun check`", "target", f.want.Name, "error", f.err)
+		} else {
+			d.log.Error("a LUN is not served, and will be tried again", "target", f.want.Name, "error", f.err)
+		}
 	}
 	return nil
 }

@@ -37,6 +37,9 @@ func (d *Daemon) Reread(ctx context.Context) (outcome admin.Outcome, err error) 
 		err = d.replan(d.serving, file)
 	}
 
+	if d.serving.Err() != nil {
+		return outcome, errStopping
+	}
 	d.mu.Lock()
 	d.refusedFile = nil
 	if !errors.As(err, new(appliedInPart)) { // each LUN that is not served has a warning of its own

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hdfslun/hdfslun/internal/base/units"
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/lun"
@@ -66,6 +67,9 @@ func (d *Daemon) Status() status.Status {
 	now.Running, now.PID, now.Started, now.StateDir, now.Mount = true, os.Getpid(), d.started, d.config.StateDir, d.config.Mount
 	now.Host, _ = os.Hostname()
 	now.Time = time.Now()
+	if d.config.KeepFree != (units.Portion{}) {
+		now.Store.KeepFree = d.config.KeepFree.String()
+	}
 	if countChanges != nil {
 		now.Store.NameNodeChanges = countChanges()
 	}
@@ -115,6 +119,7 @@ func (g group) describe(stored map[string]status.LUN, chunkMaps map[*lun.LUN][]f
 			l = admin.DescribeLUN(disk.Info())
 			l.WriteCache = disk.WriteCache() && !describeLUN(want).WriteThrough
 			l.Stats, l.ChunkMap = describeStats(disk.Stats()), chunkMaps[disk]
+			l.Health = describeHealth(disk.Health())
 		} else if state == status.Active {
 			state = status.Fenced
 		}
@@ -125,13 +130,21 @@ func (g group) describe(stored map[string]status.LUN, chunkMaps map[*lun.LUN][]f
 	return target, luns
 }
 
+func describeHealth(h lun.Health) *status.Health {
+	return &status.Health{
+		Damaged: admin.DescribeRanges(h.Damaged), DamagedSnapshots: append([]string{}, h.DamagedSnapshots...),
+		Unreachable: admin.DescribeRanges(h.Unreachable), UnreachableFiles: h.UnreachableFiles, Reason: h.Reason,
+		ScrubEnded: h.ScrubEnded, Scrubbing: h.Scrubbing,
+	}
+}
+
 func describeStats(s lun.Stats) *status.Stats {
 	return &status.Stats{
 		Reads: describeOps(s.Reads), Writes: describeOps(s.Writes), Flushes: describeOps(s.Flushes), Unmaps: describeOps(s.Unmaps),
 		LogicalBytes: s.LogicalBytes, StoredBytes: s.StoredBytes, StagedBytes: s.StagedBytes, LogBytes: s.LogBytes,
 		LogBudget: s.LogBudget, MergeDebt: s.MergeDebt, IndexBytes: s.IndexBytes, Chunks: s.Chunks, Files: s.Files,
 		BytesSent: s.BytesSent, BytesFetched: s.BytesFetched, Merges: s.Merges, CacheHits: s.CacheHits,
-		CacheMisses: s.CacheMisses, StoreErrors: s.StoreErrors, DamagedReads: s.DamagedReads,
+		CacheMisses: s.CacheMisses, StoreErrors: s.StoreErrors, DamagedReads: s.DamagedReads, LostBlocks: s.LostBlocks,
 		Full: s.Full, StalledFor: s.StalledFor.Seconds(), LastError: s.LastError, Persistence: s.Persistence, Epoch: s.Epoch,
 	}
 }

@@ -21,8 +21,9 @@ const (
 
 // failure is why some or all of a planned target's LUNs are not served.
 type failure struct {
-	want config.Target
-	err  error
+	want    config.Target
+	missing []config.LUN
+	err     error
 }
 
 // ownedElsewhere reports whether another gateway has the LUN. Trying again would snatch it when that one restarts.
@@ -40,10 +41,12 @@ func (d *Daemon) anyOwnedElsewhere() bool {
 func (d *Daemon) noteOutcome(want config.Target, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	g := d.groups[want.Name]
+	missing := only(want, func(ref admin.Ref) bool { return g == nil || !has(g.want, ref) })
 	if err == nil {
 		delete(d.failures, want.Name)
 	} else {
-		d.failures[want.Name] = failure{want, err}
+		d.failures[want.Name] = failure{want, missing.LUNs, err}
 	}
 }
 
@@ -61,14 +64,6 @@ func (d *Daemon) allFailures() (all []failure) {
 		all = append(all, d.failures[name])
 	}
 	return all
-}
-
-// missing returns the LUNs of a target that the failure keeps from being served.
-func (d *Daemon) missing(f failure) []config.LUN {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	g := d.groups[f.want.Name]
-	return only(f.want, func(ref admin.Ref) bool { return g == nil || !has(g.want, ref) }).LUNs
 }
 
 // keepRetrying serves the LUNs that did not open, once they do.

@@ -21,7 +21,7 @@ func (d *Daemon) warnOfPlan(now *status.Status) {
 		if ownedElsewhere(f.err) {
 			next = "Run `hdfslun reload` once that has ended."
 		}
-		for _, l := range d.missing(f) {
+		for _, l := range f.missing {
 			now.Alarm("LUN %s is not served: %v. %s", refOf(l), f.err, next)
 		}
 	}

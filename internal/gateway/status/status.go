@@ -35,6 +35,8 @@ type Store struct {
 	Total    int64  `json:"total_bytes"`  // after replication, within any quota
 	Free     int64  `json:"free_bytes"`   // likewise
 	Usable   int64  `json:"usable_bytes"` // what a new LUN with no size would get
+	// KeepFree is the room that is left to others, as it was set: a size or a percentage.
+	KeepFree string `json:"keep_free,omitempty"`
 	// Error is why the store did not answer the last look at it; the figures are then older.
 	Error string `json:"error,omitempty"`
 	// NameNodeChanges counts this daemon's NameNode calls that change something.
@@ -80,8 +82,37 @@ type LUN struct {
 	ReadOnly   bool      `json:"read_only"`
 	WriteCache bool      `json:"write_cache"`
 	Stats      *Stats    `json:"stats,omitempty"`     // of an active LUN
+	Health     *Health   `json:"health,omitempty"`    // likewise
 	ChunkMap   []float64 `json:"chunk_map,omitempty"` // the written share of each equal part of an active LUN
 	Lag        float64   `json:"lag_seconds"`         // of a standby LUN
+}
+
+// Health is what reads and the scrub have learnt of a LUN's stored data. Long lists are cut short.
+type Health struct {
+	// Damaged ranges have no replica with the right bytes. Only a write mends them.
+	Damaged          []Range  `json:"damaged"`
+	DamagedSnapshots []string `json:"damaged_snapshots"`
+	// Unreachable ranges are in files that cannot be read now. They read again when those are back.
+	Unreachable      []Range `json:"unreachable"`
+	UnreachableFiles int     `json:"unreachable_files"`
+	Reason           string  `json:"reason,omitempty"` // why the last of those cannot
+
+	ScrubEnded time.Time `json:"scrub_ended,omitzero"`
+	Scrubbing  bool      `json:"scrubbing"`
+}
+
+// Range is a run of a LUN's bytes.
+type Range struct {
+	Offset int64 `json:"offset_bytes"`
+	Length int64 `json:"length_bytes"`
+}
+
+// Total returns the bytes in ranges.
+func Total(ranges []Range) (bytes int64) {
+	for _, r := range ranges {
+		bytes += r.Length
+	}
+	return bytes
 }
 
 // Owner is the gateway that last opened a LUN and has not handed it over.
@@ -123,6 +154,7 @@ type Stats struct {
 	CacheMisses  int64 `json:"cache_misses"`
 	StoreErrors  int64 `json:"store_errors"`
 	DamagedReads int64 `json:"damaged_reads"`
+	LostBlocks   int64 `json:"lost_blocks"` // that a merge found damaged
 
 	Full        bool    `json:"full"`
 	StalledFor  float64 `json:"stalled_seconds"`

@@ -107,15 +107,44 @@ func (s *Status) diagnoseLUN(l LUN) {
 		return
 	}
 	if l.Stats.Full {
-		s.Alarm("LUN %s refuses writes because the store is full. They resume by themselves once there is room.", l.Name)
+		full := "the store is full"
+		if s.Store.KeepFree != "" {
+			full += ", or has no more than the " + s.Store.KeepFree + " of keep-free left"
+		}
+		s.Alarm("LUN %s refuses writes because %s. They resume by themselves once there is room.", l.Name, full)
 	}
 	if l.stalled() {
 		s.Alarm("LUN %s has waited %v for the store. The last error was: %s", l.Name, seconds(l.Stats.StalledFor),
 			cmp.Or(l.Stats.LastError, "none; a call has had no answer"))
 	}
-	if l.Stats.DamagedReads > 0 {
-		s.Alarm("LUN %s has met damaged data in %d reads. `hdfslun check --read-data` lists the ranges.", l.Name, l.Stats.DamagedReads)
+	if l.Health != nil {
+		s.diagnoseHealth(l.Name, *l.Health)
 	}
+}
+
+func (s *Status) diagnoseHealth(name string, h Health) {
+	if len(h.Damaged) > 0 {
+		s.Alarm("LUN %s has damaged data, of which no replica is right: %s. Write those ranges anew, from a backup or a snapshot; "+
+			"`hdfslun check --read-data` lists them all.", name, describeRanges(h.Damaged))
+	}
+	if len(h.DamagedSnapshots) > 0 {
+		s.Alarm("These snapshots of LUN %s have damaged data: %s. `hdfslun check --read-data` lists the ranges.",
+			name, strings.Join(h.DamagedSnapshots, ", "))
+	}
+	if len(h.Unreachable) > 0 || h.UnreachableFiles > 0 {
+		s.Alarm("LUN %s has data that is unreachable: %s (%s). Reads of it wait, and work again by themselves once its files are back.",
+			name, describeRanges(h.Unreachable), h.Reason)
+	}
+}
+
+func describeRanges(ranges []Range) string {
+	switch len(ranges) {
+	case 0:
+		return "files that only its snapshots use"
+	case 1:
+		return fmt.Sprintf("%s at byte %d", units.Format(ranges[0].Length), ranges[0].Offset)
+	}
+	return fmt.Sprintf("%s in %d ranges, the first at byte %d", units.Format(Total(ranges)), len(ranges), ranges[0].Offset)
 }
 
 func (s *Status) diagnoseTarget(target Target) {

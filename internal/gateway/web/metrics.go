@@ -84,6 +84,20 @@ func collectLUN(s series, lun status.LUN) {
 	if lun.Stats != nil {
 		collectStats(s, lun.Stats)
 	}
+	if lun.Health != nil {
+		collectHealth(s, lun.Health)
+	}
+}
+
+func collectHealth(s series, health *status.Health) {
+	s.gauge("lun_damaged_bytes", "Data of which no replica is right.", float64(status.Total(health.Damaged)))
+	s.gauge("lun_damaged_snapshots", "Snapshots that have such data.", float64(len(health.DamagedSnapshots)))
+	s.gauge("lun_unreachable_bytes", "Data whose files cannot be read now.", float64(status.Total(health.Unreachable)))
+	s.gauge("lun_unreachable_files", "Files that cannot be read now.", float64(health.UnreachableFiles))
+	s.gauge("lun_scrubbing", "1 while a scrub is under way.", flag(health.Scrubbing))
+	if !health.ScrubEnded.IsZero() {
+		s.gauge("lun_last_scrub_timestamp_seconds", "When the last scrub ended.", float64(health.ScrubEnded.Unix()))
+	}
 }
 
 func collectStats(s series, stats *status.Stats) {
@@ -111,6 +125,7 @@ func collectStats(s series, stats *status.Stats) {
 	s.counter("lun_store_fetched_bytes_total", "Bytes read from the store.", stats.BytesFetched)
 	s.counter("lun_store_errors_total", "Calls to the store that failed, whether or not a retry succeeded.", stats.StoreErrors)
 	s.counter("lun_damaged_reads_total", "Reads for which no replica had the right bytes.", stats.DamagedReads)
+	s.counter("lun_lost_blocks_total", "Blocks that a merge found damaged, and stored as lost.", stats.LostBlocks)
 	s.counter("lun_merges_total", "Chunks that were merged with their logged blocks.", stats.Merges)
 	s.counter("lun_cache_hits_total", "Look-ups that the read cache answered.", stats.CacheHits)
 	s.counter("lun_cache_misses_total", "Look-ups that went to the store.", stats.CacheMisses)

@@ -75,7 +75,7 @@ func TestThePageShowsTheGateway(t *testing.T) {
 	document := render(t, func(poll int64) status.Status { return gateway(poll, plain) })
 	expectText(t, document, "1 warning", "The array lacks /mnt/b", "/mnt/b missing not mounted",
 		"Capacity 100 TiB In use, by all tenants 40 TiB .* Free 60 TiB", "up 1 h", "archive active 10 TiB", "scratch standby .* 250 ms behind",
-		`write ([5-9]\d(\.\d)?|10\d) MiB/s`, "read 2 ms", "Log, of 1 GiB 256 MiB", "Write amplification 2.5×", "Cache hits 75%",
+		`write ([5-9]\d(\.\d)?|10\d) MiB/s`, "read 2 ms", "Log, of 1 GiB 256 MiB", "Write amplification 2.5×", "Cache hits 75%", "Last scrub 3 d ago",
 		"from 40 GiB: 50% written", "monday", `gateway-1 \(this one\) active gateway-3 standby`,
 		"iqn.1993-08.org.debian:01:db 127.0.0.1:40000 1 h", "iscsiadm -m node --login")
 	if got := strings.Count(document, `class="written"`); got != 3 {
@@ -128,11 +128,15 @@ func TestTroubleDoesNotLookLikeAdvice(t *testing.T) {
 		stats := now.LUNs[0].Stats
 		stats.Full, stats.Writes.Errors, stats.Writes.Bytes = true, stats.Writes.Count, 0
 		now.LUNs[1].State = status.Idle
+		health := now.LUNs[0].Health
+		health.Damaged, health.Unreachable = []status.Range{{Offset: 8192, Length: 4096}}, []status.Range{{Offset: 1 << 30, Length: 16 << 20}}
+		health.UnreachableFiles, health.Reason = 1, "no DataNode has the block"
 		now.Diagnose()
 		return now
 	})
-	expectText(t, document, "Store full", "scratch not served", `write 0/s failed ([5-9]\d|10\d)/s`)
-	for _, want := range []string{`class="alert bad">LUN archive refuses writes`, `class="alert warn">The array lacks`, `class="badge bad">3 warnings`} {
+	expectText(t, document, "Store full", "scratch not served", "damaged 8,192 4 KiB unreachable 1,073,741,824 16 MiB",
+		`write 0/s failed ([5-9]\d|10\d)/s`)
+	for _, want := range []string{`class="alert bad">LUN archive refuses writes`, `class="alert warn">The array lacks`, `class="badge bad">5 warnings`} {
 		if !strings.Contains(document, want) {
 			t.Errorf("the page lacks %s", want)
 		}

@@ -38,6 +38,7 @@ func gateway(seconds int64, name func(string) string) status.Status {
 		LUNs: []status.LUN{{
 			Name: name("archive"), State: status.Active, Size: 10 << 40, ChunkSize: 16 << 20, ChunkMap: shares,
 			Snapshots: []status.Snapshot{{Name: name("monday"), Created: started, Size: 10 << 40}},
+			Health:    &status.Health{ScrubEnded: now.Add(-72 * time.Hour)},
 			Stats: &status.Stats{Reads: ops(1000, 4096), Writes: ops(100, 1<<20), Flushes: ops(4, 0),
 				BytesSent: seconds * 250 << 20, LogBytes: 256 << 20, LogBudget: 1 << 30, CacheHits: 3, CacheMisses: 1},
 		}, {

@@ -90,7 +90,7 @@ func (c *conn) sendTargets(wanted string, answer *wire.Text) {
 		if c.nexus != nil {
 			matches = t.Port == c.key.port && (matches || wanted == "")
 		}
-		if !matches || !t.allows(c.peer) {
+		if !matches || t.Unlisted || !t.allows(c.peer) {
 			continue
 		}
 		answer.Add("TargetName", t.Name)

@@ -22,6 +22,7 @@ type Target struct {
 	Port        *scsi.Port // nil in standby
 	Redirect    string
 	Portals     []string
+	Unlisted    bool
 	Secrets     Secrets
 	Allow       func(initiator string, addr netip.Addr) bool // may be nil
 	Limits      Limits

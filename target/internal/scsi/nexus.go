@@ -18,7 +18,8 @@ type Session interface {
 
 // Port is a SCSI target port with its logical units.
 type Port struct {
-	name string
+	name    string
+	awaited atomic.Pointer[[]int]
 
 	mu      sync.Mutex
 	units   []Unit // replaced, never changed
@@ -38,6 +39,14 @@ func (p *Port) SetUnits(units []Unit) {
 	for n := range p.nexuses {
 		n.bind(units)
 	}
+}
+
+// SetAwaited names the units that are missing for now. Their commands are answered BUSY.
+func (p *Port) SetAwaited(numbers []int) { p.awaited.Store(&numbers) }
+
+func (p *Port) awaits(number uint16) bool {
+	numbers := p.awaited.Load()
+	return numbers != nil && slices.Contains(*numbers, int(number))
 }
 
 func (p *Port) currentUnits() []Unit {

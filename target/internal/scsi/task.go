@@ -69,7 +69,9 @@ func (n *Nexus) Prepare(t *Task) {
 func (t *Task) decode() (err error) {
 	t.command, err = lookup(t.unit, t.CDB[0], t.CDB[1]&0x1f)
 	if err != nil || t.command.access != accessAlways {
-		if t.unit == nil {
+		if t.unit == nil && t.nexus.port.awaits(t.Unit) {
+			return StatusBusy
+		} else if t.unit == nil {
 			return errUnitNotSupported
 		}
 		if s, ok := t.link.takeAttention(); ok {

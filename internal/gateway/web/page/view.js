@@ -36,13 +36,20 @@ function storeCard(store, luns) {
       fact("In use, by all tenants", format.bytes(used)),
       fact("Stored by these LUNs", format.bytes(disks.reduce((sum, lun) => sum + (lun.stats?.stored_bytes ?? 0), 0))),
       fact("Free", format.bytes(store.free_bytes)),
+      store.keep_free && fact("Kept free for others", store.keep_free),
       fact("Room for a new LUN", format.bytes(store.usable_bytes)),
       fact("Size of all LUNs", format.bytes(promised))),
     table(["Member", "State", "Problem"], store.members?.map((member) =>
       [member.path, member.healthy ? badge("well", "good") : badge("missing", "bad"), member.problem])));
 }
 
-function activity(lun, rates) {
+function rangeTable(health) {
+  const rows = (kind, tone) => (health?.[kind] ?? []).slice(0, 10).map((r) =>
+    [badge(kind, tone), format.count(r.offset_bytes), format.bytes(r.length_bytes)]);
+  return table(["Data that does not read", "At byte", "Length"], [...rows("damaged", "bad"), ...rows("unreachable", "warn")]);
+}
+
+function activity(lun, rates, status) {
   const stats = lun.stats, both = ["read", "write"];
   return [
     html("div", { class: "plots" },
@@ -58,7 +65,10 @@ function activity(lun, rates) {
       fact("Merge debt", format.bytes(stats.merge_debt_bytes)),
       fact("Write amplification", ratio(stats.sent_bytes, stats.writes.bytes, format.times)),
       fact("Cache hits", ratio(stats.cache_hits, stats.cache_hits + stats.cache_misses, format.percent)),
-      fact("Store errors", format.count(stats.store_errors))),
+      fact("Store errors", format.count(stats.store_errors)),
+      lun.health && fact(lun.health.scrubbing ? "Scrubbing; the last" : "Last scrub",
+        lun.health.scrub_ended ? `${age(lun.health.scrub_ended, status)} ago` : "never")),
+    rangeTable(lun.health),
     lun.chunk_map?.length > 0 && chunkMap(lun.chunk_map, lun.size_bytes),
   ];
 }
@@ -69,21 +79,22 @@ function snapshotTable(snapshots) {
   return table([heading, "Taken", "Size"], newest.map((s) => [s.name, format.date(s.created), format.bytes(s.size_bytes)]));
 }
 
-function lunCard(lun, rates) {
+function lunCard(lun, rates, status) {
   const stats = lun.stats, active = lun.state === "active";
   return card([
     html("h2", {}, lun.name), stateBadge(lun.state),
     lun.blank && badge("new and blank", "warn"),
     stats?.full && badge("store full", "bad"),
     stats?.stalled_seconds > 0 && badge(`stalled for ${format.duration(stats.stalled_seconds)}`, "bad"),
-    stats?.damaged_reads > 0 && badge("damaged", "bad"),
+    lun.health?.damaged?.length > 0 && badge("damaged", "bad"),
+    lun.health?.unreachable_files > 0 && badge("partly unreachable", "bad"),
     notes(format.bytes(lun.size_bytes), `${format.bytes(lun.chunk_size_bytes)} chunks`,
       lun.compression !== "none" && lun.compression, lun.origin && `clone of ${lun.origin}`,
       active && (lun.read_only ? "read-only" : `write cache ${lun.write_cache ? "on" : "off"}`),
       lun.state === "standby" && `${format.duration(lun.lag_seconds)} behind`,
       !active && lun.owner && `last opened by ${lun.owner.host}`),
   ],
-  stats && activity(lun, rates),
+  stats && activity(lun, rates, status),
   snapshotTable(lun.snapshots ?? []));
 }
 
@@ -120,6 +131,6 @@ export function view(status, ratesOf, lost) {
       critical.map((warning) => html("p", { class: "alert bad" }, warning)),
       advice.map((warning) => html("p", { class: "alert warn" }, warning))),
     storeCard(status.store, luns),
-    html("h3", {}, "LUNs"), luns.map((lun) => lunCard(lun, ratesOf(lun))),
+    html("h3", {}, "LUNs"), luns.map((lun) => lunCard(lun, ratesOf(lun), status)),
     html("h3", {}, "Targets"), status.targets?.map((target) => targetCard(target, sessions.get(target.name) ?? [], status)));
 }
