@@ -57,7 +57,7 @@ func validPort(port string) bool {
 // locate finds the cluster and the root. The cluster of a whole view is the one that has its root, or else its first.
 func (s settings) locate(place address, use purpose) (_ settings, err error) {
 	if place.host == "" {
-		standard, err := splitURL(cmp.Or(s.values["fs.defaultFS"], s.values["fs.default.name"]))
+		standard, err := splitURL(s.defaultFS())
 		if !place.view && (err != nil || standard.host == "" && !standard.view) {
 			return s, errors.New("the address names no NameNode, nor does fs.defaultFS; write hdfs://HOST:PORT/PATH, or set HADOOP_CONF_DIR")
 		}
@@ -79,6 +79,15 @@ func (s settings) locate(place address, use purpose) (_ settings, err error) {
 		s.table = table
 	}
 	return s, err
+}
+
+// defaultFS also takes the HOST:PORT of Hadoop's early days.
+func (s settings) defaultFS() string {
+	name := s.values["fs.defaultFS"]
+	if name != "local" && !strings.Contains(name, "/") {
+		return "hdfs://" + name
+	}
+	return name
 }
 
 func enter(table *viewfs.Table, root string, use purpose) (address, error) {

@@ -156,17 +156,19 @@ func (s settings) protection(key string, level *sasl.Protection, least sasl.Prot
 	return nil
 }
 
-// number reads a count, or a size such as "128m".
+// number reads a count, which may be in hexadecimal, or a size such as "128m".
 func (s settings) number(key string, into *int64) error {
-	text := strings.ToLower(s.values[key])
+	text := strings.TrimPrefix(strings.ToLower(s.values[key]), "+")
 	if text == "" {
 		return nil
 	}
-	shift := 10 * (strings.IndexByte("kmgt", text[len(text)-1]) + 1)
-	if shift > 0 {
+	base, shift := 10, 0
+	if digits, ok := strings.CutPrefix(text, "0x"); ok {
+		text, base = digits, 16
+	} else if shift = 10 * (strings.IndexByte("kmgtp", text[len(text)-1]) + 1); shift > 0 {
 		text = text[:len(text)-1]
 	}
-	n, err := strconv.ParseUint(text, 10, 62-shift)
+	n, err := strconv.ParseUint(text, base, 62-shift)
 	if err != nil {
 		return fmt.Errorf("%s in %s is %q, which is not a number", key, s.Dir, s.values[key])
 	}

@@ -53,10 +53,11 @@ func TestAddressesResolve(t *testing.T) {
 }
 
 func TestSettingsResolve(t *testing.T) {
-	s, err := resolve("hdfs://host", Options{ConfDir: confDir(t, "hadoop.security.authentication=Kerberos",
-		"dfs.data.transfer.protection=privacy, Integrity", "dfs.blocksize=256M")}, forAll)
+	s, err := resolve("hdfs:///", Options{ConfDir: confDir(t, "hadoop.security.authentication=Kerberos",
+		"dfs.data.transfer.protection=privacy, Integrity", "dfs.block.size=256M", "dfs.replication=0x10", "fs.default.name=old:9000")}, forAll)
 	must(t, err)
-	wantEqual(t, "the settings", fmt.Sprint(s.Kerberos, " ", s.RPCProtection, " ", s.data, " ", s.blockSize/mib), "true authentication integrity 256")
+	wantEqual(t, "the settings", fmt.Sprint(s.Kerberos, " ", s.RPCProtection, " ", s.data, " ", s.blockSize/mib, s.replication, s.NameNodes),
+		"true authentication integrity 256 16 [old:9000]")
 
 	for words, opt := range map[string]Options{
 		"dfs.replication in":       {ConfDir: confDir(t, "dfs.replication=three")},

@@ -3,7 +3,6 @@ package conf
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/user"
 	"path/filepath"
@@ -40,10 +39,10 @@ func Find(dir string) (hadoopconf.HadoopConf, string, error) {
 
 // Load reads the site files of a directory. Either may be missing.
 func Load(dir string) (hadoopconf.HadoopConf, error) {
-	l := newLoader()
+	l := newLoader(dir)
 	for _, name := range []string{"core-site.xml", "hdfs-site.xml"} {
 		path := filepath.Join(dir, name)
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		if !exists(path) {
 			continue
 		}
 		if err := l.file(path, 0); err != nil {
@@ -75,6 +74,10 @@ func (l *loader) expanded() hadoopconf.HadoopConf {
 			if !ok {
 				break
 			}
+			if strings.Contains(text, value[at[0]:at[1]]) { // it refers to itself
+				value = l.values[key]
+				break
+			}
 			value = value[:at[0]] + text + value[at[1]:]
 		}
 		values[key] = strings.TrimSpace(value)
@@ -83,15 +86,17 @@ func (l *loader) expanded() hadoopconf.HadoopConf {
 }
 
 func (l *loader) lookup(name string) (string, bool) {
-	if name, ok := strings.CutPrefix(name, "env."); ok {
-		return lookupEnv(name)
+	if expr, ok := strings.CutPrefix(name, "env."); ok {
+		if value, ok := lookupEnv(expr); ok {
+			return value, true
+		}
 	}
 	if name == "user.name" || name == "user.home" { // Java's system properties
 		if me, err := user.Current(); err == nil {
 			return map[string]string{"user.name": me.Username, "user.home": me.HomeDir}[name], true
 		}
 	}
-	value, ok := l.values[name]
+	value, ok := l.values[keyOf(name)]
 	return value, ok
 }
 

@@ -1,6 +1,7 @@
 package conf
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -50,7 +51,7 @@ func TestFilesAreReadAsHadoopReadsThem(t *testing.T) {
 		"core-site.xml": core,
 		"more.xml":      `<configuration><property name="early" value="included"/><property name="host" value="old"/></configuration>`,
 		"hdfs-site.xml": `<configuration><property name="host" value="nn"/><property name="fixed" value="second"/>
-			<property name="suffix" value="2"/><property name="host2" value="other"/><property name="early" value=""/></configuration>`,
+			<property name="suffix" value="2"/><property name="host2" value="other"/><property name="early"><value/></property></configuration>`,
 	}))
 	values, _, err := Find("")
 	if err != nil {
@@ -77,15 +78,28 @@ func TestEncodings(t *testing.T) {
 	}
 }
 
+// laughs has entities that would come to a gigabyte.
+func laughs() string {
+	text := `<!DOCTYPE c [<!ENTITY e0 "x">`
+	for i := range 9 {
+		text += fmt.Sprintf(`<!ENTITY e%d "%s">`, i+1, strings.Repeat(fmt.Sprintf("&e%d;", i), 10))
+	}
+	return text + `]><configuration>&e9;</configuration>`
+}
+
 func TestBadFilesAreNamed(t *testing.T) {
 	for text, words := range map[string]string{
 		``:                           "no <configuration>",
 		`<html/>`:                    "<html>",
 		"<configuration>\n<property": "line 2",
-		"<configuration></configuration>\n<property name=\"k\" value=\"v\"/>":      "line 2: <property> comes after </configuration>",
-		`<configuration><include href="gone.xml"/></configuration>`:                "gone.xml, which does not exist",
-		`<configuration><include href="core-site.xml"/></configuration>`:           "circle",
-		`<configuration><include href="http://example.invalid/"/></configuration>`: "only local files",
+		"<configuration></configuration>\n<property name=\"k\" value=\"v\"/>":                 "line 2: <property> comes after </configuration>",
+		`<configuration><include href="gone.xml"/></configuration>`:                           "gone.xml, which does not exist",
+		`<configuration><include href="core-site.xml"/></configuration>`:                      "circle",
+		`<configuration><include href="http://example.invalid/"/></configuration>`:            "only local files",
+		`<?xml version="1.0" encoding="Klingon"?><configuration/>`:                            `"Klingon" is unknown`,
+		`<!DOCTYPE c [<!ENTITY e SYSTEM "hdfs-site.xml">]><configuration>&e;</configuration>`: "&e; lies outside the file",
+		`<!DOCTYPE c [<!ENTITY e "&e;">]><configuration>&e;</configuration>`:                  "without bound",
+		laughs(): "without bound",
 	} {
 		_, err := Load(dirWith(t, map[string]string{"core-site.xml": text}))
 		if err == nil || !strings.Contains(err.Error(), words) || !strings.Contains(err.Error(), "core-site.xml") {
@@ -96,17 +110,18 @@ func TestBadFilesAreNamed(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(core))
+	f.Add([]byte(withEntities))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		root, err := parse(text)
 		if err != nil {
 			return
 		}
-		l := newLoader()
+		l := newLoader("")
 		for _, e := range root.Children { // no includes, which would open files
-			l.set(e.part("name"), e.part("value"), false)
+			l.set(e)
 		}
 		for key, value := range l.expanded() {
-			if len(value) > maxValue+len(text)*4 {
+			if len(value) > maxValue+maxFileSize+len(text)*4 {
 				t.Fatalf("%s grew to %d bytes", key, len(value))
 			}
 		}

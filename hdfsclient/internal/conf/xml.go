@@ -1,20 +1,17 @@
 package conf
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
-
-	"golang.org/x/text/encoding/ianaindex"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 const (
@@ -24,12 +21,15 @@ const (
 )
 
 type loader struct {
+	dir    string // of the site files
 	values map[string]string
 	final  map[string]bool
 	files  int
 }
 
-func newLoader() *loader { return &loader{values: map[string]string{}, final: map[string]bool{}} }
+func newLoader(dir string) *loader {
+	return &loader{dir: dir, values: map[string]string{}, final: map[string]bool{}}
+}
 
 // element is any element. Hadoop takes a property's parts as children or as attributes.
 type element struct {
@@ -39,19 +39,24 @@ type element struct {
 	Children []element  `xml:",any"`
 }
 
-// part returns the last one of that name, as Hadoop does.
+// part returns the last one of that name that is not empty, as Hadoop does. Its spaces are kept.
 func (e element) part(name string) string {
+	text, _ := e.lookup(name)
+	return text
+}
+
+func (e element) lookup(name string) (string, bool) {
 	for _, child := range slices.Backward(e.Children) {
-		if child.XMLName.Local == name {
-			return strings.TrimSpace(child.Text)
+		if child.XMLName.Local == name && child.Text != "" {
+			return child.Text, true
 		}
 	}
 	for _, attr := range e.Attrs {
 		if attr.Name.Local == name {
-			return strings.TrimSpace(attr.Value)
+			return attr.Value, true
 		}
 	}
-	return ""
+	return "", false
 }
 
 func (l *loader) file(path string, depth int) error {
@@ -74,29 +79,25 @@ func (l *loader) file(path string, depth int) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	if name := root.XMLName.Local; name != "configuration" && name != "property" {
+	if name := root.XMLName.Local; name != "configuration" && !root.hasProperty() {
 		return fmt.Errorf("%s: the top element is <%s>, not <configuration>", path, name)
 	}
 	return l.apply([]element{root}, path, depth)
 }
 
-func parse(text []byte) (root element, err error) {
-	decoded, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), text)
+func (e element) hasProperty() bool {
+	return e.XMLName.Local == "property" || e.XMLName.Local == "include" || slices.ContainsFunc(e.Children, element.hasProperty)
+}
+
+func parse(b []byte) (root element, err error) {
+	text, err := decode(b)
+	if err == nil {
+		text, err = expandEntities(text)
+	}
 	if err != nil {
 		return root, err
 	}
-	hadMark := !bytes.Equal(decoded, text)
-	d := xml.NewDecoder(bytes.NewReader(decoded))
-	d.CharsetReader = func(label string, r io.Reader) (io.Reader, error) {
-		if hadMark {
-			return r, nil
-		}
-		charset, err := ianaindex.IANA.Encoding(label)
-		if err != nil || charset == nil {
-			return nil, errors.New("unknown encoding; save the file as UTF-8")
-		}
-		return charset.NewDecoder().Reader(r), nil
-	}
+	d := xml.NewDecoder(strings.NewReader(text))
 	if err = d.Decode(&root); errors.Is(err, io.EOF) {
 		return root, errors.New("no <configuration> element")
 	} else if err != nil {
@@ -125,12 +126,16 @@ func (l *loader) apply(elements []element, path string, depth int) error {
 	for _, e := range elements {
 		var err error
 		switch e.XMLName.Local {
-		case "configuration":
-			err = l.apply(e.Children, path, depth)
 		case "include":
 			err = l.include(e, path, depth)
 		case "property":
-			l.set(e.part("name"), e.part("value"), e.part("final") == "true")
+			if !slices.ContainsFunc(e.Children, element.hasProperty) { // else Hadoop forgets the outer one
+				l.set(e)
+				break
+			}
+			fallthrough
+		default: // Hadoop finds a property at any depth
+			err = l.apply(e.Children, path, depth)
 		}
 		if err != nil {
 			return err
@@ -139,25 +144,48 @@ func (l *loader) apply(elements []element, path string, depth int) error {
 	return nil
 }
 
-func (l *loader) set(name, value string, final bool) {
+// renamed has the old names of the keys that are of use here.
+var renamed = map[string]string{
+	"fs.default.name":                 "fs.defaultFS",
+	"dfs.block.size":                  "dfs.blocksize",
+	"dfs.socket.timeout":              "dfs.client.socket-timeout",
+	"dfs.federation.nameservices":     "dfs.nameservices",
+	"dfs.encryption.key.provider.uri": "hadoop.security.key.provider.path",
+}
+
+func keyOf(name string) string {
+	name = strings.TrimSpace(name)
+	return cmp.Or(renamed[name], name)
+}
+
+func (l *loader) set(property element) {
+	name, final := keyOf(property.part("name")), property.part("final") == "true"
 	if name == "" || l.final[name] {
 		return
 	}
-	if value != "" { // an empty value leaves the earlier one, as in Hadoop
+	if value, ok := property.lookup("value"); ok { // an empty <value> leaves the earlier one, as in Hadoop
 		l.values[name] = value
 	}
 	l.final[name] = final
 }
 
 func (l *loader) include(e element, from string, depth int) error {
-	path := strings.TrimPrefix(e.part("href"), "file:")
-	if strings.Contains(path, "://") {
-		return fmt.Errorf("%s includes %s, but only local files can be included", from, path)
+	path := e.part("href")
+	if u, err := url.Parse(path); err == nil && u.Scheme == "file" {
+		path = cmp.Or(u.Path, u.Opaque)
 	}
-	if !filepath.IsAbs(path) {
+	switch beside := filepath.Join(l.dir, path); {
+	case path == "":
+		return nil
+	case strings.Contains(path, "://"):
+		return fmt.Errorf("%s includes %s, but only local files can be included", from, path)
+	case filepath.IsAbs(path):
+	case exists(beside): // Hadoop looks on its class path first
+		path = beside
+	default:
 		path = filepath.Join(filepath.Dir(from), path)
 	}
-	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+	if !exists(path) {
 		for _, child := range e.Children {
 			if child.XMLName.Local == "fallback" {
 				return l.apply(child.Children, from, depth)
@@ -166,4 +194,9 @@ func (l *loader) include(e element, from string, depth int) error {
 		return fmt.Errorf("%s includes %s, which does not exist", from, path)
 	}
 	return l.file(path, depth+1)
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return !errors.Is(err, fs.ErrNotExist)
 }
