@@ -95,12 +95,7 @@ func dialAs(ctx context.Context, url string, opt Options, use purpose) (*Client,
 func connect(ctx context.Context, s settings, opt Options, calls *tally) (_ *Client, err error) {
 	cl := newCluster(s, opt)
 	cl.tally, cl.service.Addrs = calls, s.servers(ctx)
-	if s.Kerberos {
-		cl.owner, err = cl.logIn(kerberos.Source{Keytab: opt.Keytab, Principal: opt.Principal, Cache: opt.TicketCache})
-	} else if opt.User, err = opt.userName(); err == nil {
-		cl.owner = cl.newClient(opt.User, rpc.Auth{User: opt.User})
-	}
-	if err != nil {
+	if cl.owner, err = cl.firstClient(ctx); err != nil {
 		return nil, err
 	}
 	if err := cl.owner.hail(ctx); err != nil {
@@ -128,21 +123,6 @@ func newCluster(s settings, opt Options) *cluster {
 	return cl
 }
 
-func (cl *cluster) newClient(user string, auth rpc.Auth) *Client {
-	auth.Least = cl.settings.rpc
-	auth.Server = cl.settings.values["dfs.namenode.kerberos.principal"]
-	auth.Pattern = cl.settings.values["dfs.namenode.kerberos.principal.pattern"]
-	return &Client{cluster: cl, user: user, login: auth.Kerberos, namenode: cl.service.As(auth)}
-}
-
-func (cl *cluster) logIn(source kerberos.Source) (*Client, error) {
-	login, err := kerberos.Open(source)
-	if err != nil {
-		return nil, as(syscall.EACCES, err)
-	}
-	return cl.newClient(login.ShortName(), rpc.Auth{Kerberos: login}), nil
-}
-
 // hail makes the first call, and settles the options that depend on the cluster.
 func (c *Client) hail(ctx context.Context) error {
 	var resp wire.DefaultsResponse
@@ -152,6 +132,8 @@ func (c *Client) hail(ctx context.Context) error {
 		return err
 	case errors.As(err, new(*rpc.Unavailable)):
 		return fmt.Errorf("%w; check that HDFS runs, and that the address is the NameNode's RPC port or a nameservice in HADOOP_CONF_DIR", err)
+	case errors.Is(err, syscall.EACCES) && c.Delegated():
+		return fmt.Errorf("%w: %w; fetch a new token for HADOOP_TOKEN_FILE_LOCATION, or give a keytab", ErrCredentials, err)
 	case errors.Is(err, syscall.EACCES) && c.login == nil:
 		return fmt.Errorf("%w; if the cluster uses Kerberos, set HADOOP_CONF_DIR, and run kinit or give a keytab", err)
 	case err != nil:

@@ -12,7 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/identity"
+	"github.com/hdfslun/hdfslun/hdfsclient/internal/wire"
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
+	"github.com/hdfslun/hdfslun/internal/testkit/kdctest"
 	"github.com/hdfslun/hdfslun/store/storetest"
 )
 
@@ -80,6 +83,7 @@ func TestCredentialsAndLeases(t *testing.T) {
 	cluster, d := startSecure(t, hdfstest.Options{Protection: "authentication", Settings: []string{
 		"dfs.namenode.lease-hard-limit-sec=8", "dfs.namenode.lease-recheck-interval-ms=200", "dfs.client.socket-timeout=8000",
 		"hadoop.proxyuser.alice.hosts=*", "hadoop.proxyuser.alice.users=bob",
+		`hadoop.security.auth_to_local=RULE:[1:$1@$0](.*@AD.TEST)s/(.*)@.*/ad_$1//L DEFAULT`,
 	}})
 	ctx := t.Context()
 	idle, _ := openLog(t, dial(t, cluster, Options{DataNodeTimeout: time.Minute}).treeAt(d), "idle", []byte("x"))
@@ -94,18 +98,18 @@ func TestCredentialsAndLeases(t *testing.T) {
 		for words, opt := range map[string]Options{
 			"if the cluster uses Kerberos": {ConfDir: t.TempDir()},
 			"run kinit":                    {TicketCache: missing},
-			"KRB5CCNAME=FILE:":             {TicketCache: "KEYRING:persistent:0"},
+			"KRB5CCNAME=FILE:":             {TicketCache: "MEMORY:x"},
 			"is not a keytab":              {Keytab: filepath.Join(cluster.Dir, "env")},
 			"has no key for":               {Keytab: cluster.Keytab(), Principal: "mallory"},
 			`demands "privacy"`:            {ConfDir: confWith(t, cluster, ">authentication<", ">privacy<")},
-			"calls itself":                 {ConfDir: confWith(t, cluster, "hdfs/localhost@", "nn/_HOST@")},
+			"calls itself":                 {ConfDir: confDir(t, "hadoop.security.authentication=kerberos", "dfs.namenode.kerberos.principal.pattern=nn/*")},
 		} {
 			_, err := Dial(ctx, cluster.URL, opt)
 			if !errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.ENOENT) || !strings.Contains(err.Error(), words) {
 				t.Errorf("got %v, want EACCES and %q", err, words)
 			}
 		}
-		c, err := Dial(ctx, cluster.URL, Options{ConfDir: confWith(t, cluster, "hdfs/localhost@", "hdfs/_HOST@")})
+		c, err := Dial(ctx, cluster.URL, Options{ConfDir: confWith(t, cluster, "hdfs/localhost@", "nn/_HOST@")}) // Hadoop's default pattern takes any
 		must(t, err)
 		c.Close()
 	})
@@ -154,6 +158,38 @@ func TestCredentialsAndLeases(t *testing.T) {
 		if _, err := hdfs.Stat(ctx, d); !errors.Is(err, syscall.EACCES) || !strings.Contains(err.Error(), "impersonate") {
 			t.Errorf("as the superuser: %v", err)
 		}
+	})
+
+	t.Run("MayBeOfAnotherRealm", func(t *testing.T) {
+		ours := os.Getenv("KRB5_CONFIG")
+		theirs := kdctest.Start(t, "", "AD.TEST")
+		kdctest.Trust(t, theirs.Config, "AD.TEST", ours, "HADOOP.TEST")
+		t.Setenv("KRB5_CONFIG", theirs.Config+":"+ours)
+		c := dial(t, cluster, Options{Keytab: theirs.Add(t, "Carol@AD.TEST", "-e", "aes256-sha2")})
+		wantEqual(t, "the user", c.User(), "ad_carol")
+		exercise(t, c, d)
+	})
+
+	t.Run("MayBeADelegationToken", func(t *testing.T) {
+		java, protobuf := t.TempDir()+"/java", t.TempDir()+"/protobuf"
+		cluster.Run(t, "dtutil", "get", cluster.URL, "-renewer", "alice", "-format", "java", java)
+		cluster.Run(t, "dtutil", "get", cluster.URL, "-format", "protobuf", protobuf)
+		t.Setenv("KRB5CCNAME", java+".none")
+		t.Setenv("HADOOP_TOKEN_FILE_LOCATION", protobuf)
+		exercise(t, dial(t, cluster, Options{}), cluster.TempDir(t))
+
+		t.Setenv("HADOOP_TOKEN_FILE_LOCATION", java)
+		c := dial(t, cluster, Options{})
+		wantEqual(t, "the user", c.User(), "alice")
+		tokens, err := identity.Delegations(java)
+		must(t, err)
+		must(t, dial(t, cluster, Options{Keytab: cluster.Keytab(), Principal: "alice"}).change(ctx, "cancelDelegationToken", &struct {
+			Token wire.Token `pb:"1"`
+		}{tokens[0].Token}, nil))
+		c.namenode.Drain()
+		want(t, errOf(c.Stat(ctx, d)), syscall.EACCES)
+		must(t, os.Rename(protobuf, java))
+		must(t, errOf(c.Stat(ctx, d)))
 	})
 
 	t.Run("OutliveTheirTickets", func(t *testing.T) {

@@ -99,7 +99,11 @@ func (c Client) decrypt(ctx context.Context, base, host string, info *wire.FileE
 	}
 	req.Header.Set("Content-Type", "application/json")
 	if c.Kerberos != nil {
-		token, err := c.Kerberos.Negotiate(ctx, "HTTP/"+strings.ToLower(host))
+		service, err := c.Kerberos.OnHost(ctx, "HTTP", host)
+		if err != nil {
+			return nil, err
+		}
+		token, err := c.Kerberos.Negotiate(ctx, service)
 		if err != nil {
 			return nil, err
 		}

@@ -5,8 +5,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"net"
-	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -15,16 +14,16 @@ import (
 	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
-// Auth says who calls: the holder of a block token, else a Kerberos principal, else a user who is taken at their word.
+// Auth says who calls: the holder of a token, else a Kerberos principal, else a user who is taken at their word.
 type Auth struct {
 	Token    wire.Token
+	Newest   func() wire.Token // if set, it gives the token for each connection
 	Kerberos *kerberos.Login
 	User     string // with Kerberos: if set, the user for whom the principal acts
 
-	Least sasl.Protection
-	// Server is the principal that the server must have, where _HOST stands for a name of the host that was dialled.
-	// Pattern is a glob that takes its place.
-	Server, Pattern string
+	Least   sasl.Protection
+	Pattern string // a glob for the principal that the server must have
+	Realm   string // in which that is likely to be
 }
 
 func (a Auth) plain() bool { return a.Kerberos == nil && len(a.Token.Identifier) == 0 }
@@ -46,7 +45,7 @@ func (c *Conn) authenticate(ctx context.Context, addr string, auth Auth) error {
 		err = readResponse(r, saslCallID, &m)
 		return m, err
 	}
-	layer, err := c.negotiate(ctx, addr, auth, func(m wire.RPCSasl) (wire.RPCSasl, error) {
+	layer, err := negotiate(ctx, addr, auth, func(m wire.RPCSasl) (wire.RPCSasl, error) {
 		if err := send(m); err != nil {
 			return m, err
 		}
@@ -69,12 +68,12 @@ func (c *Conn) authenticate(ctx context.Context, addr string, auth Auth) error {
 	return err
 }
 
-func (c *Conn) negotiate(ctx context.Context, addr string, auth Auth, exchange func(wire.RPCSasl) (wire.RPCSasl, error)) (sasl.Layer, error) {
+func negotiate(ctx context.Context, addr string, auth Auth, exchange func(wire.RPCSasl) (wire.RPCSasl, error)) (sasl.Layer, error) {
 	got, err := exchange(wire.RPCSasl{State: wire.SaslNegotiate})
 	if err != nil {
 		return nil, err
 	}
-	mechanism, way, err := c.choose(ctx, addr, auth, got.Auths)
+	mechanism, way, err := choose(ctx, addr, auth, got.Auths)
 	if err != nil {
 		return nil, &AuthError{err}
 	}
@@ -97,7 +96,7 @@ func (c *Conn) negotiate(ctx context.Context, addr string, auth Auth, exchange f
 	return nil, errors.New("authentication does not end")
 }
 
-func (c *Conn) choose(ctx context.Context, addr string, auth Auth, ways []wire.SaslAuth) (sasl.Mechanism, wire.SaslAuth, error) {
+func choose(ctx context.Context, addr string, auth Auth, ways []wire.SaslAuth) (sasl.Mechanism, wire.SaslAuth, error) {
 	method := "KERBEROS"
 	if len(auth.Token.Identifier) > 0 {
 		method = "TOKEN"
@@ -109,35 +108,26 @@ func (c *Conn) choose(ctx context.Context, addr string, auth Auth, ways []wire.S
 	way := ways[i]
 	service := way.Protocol + "/" + way.ServerID
 	if method == "TOKEN" {
+		if auth.Newest != nil {
+			auth.Token = auth.Newest()
+		}
 		user := base64.StdEncoding.EncodeToString(auth.Token.Identifier)
 		return sasl.NewDigest(user, auth.Token.Password, service, auth.Least), way, nil
 	}
-	if !auth.accepts(ctx, way, addr, c.tcp.RemoteAddr()) {
-		return nil, way, fmt.Errorf("%s calls itself %q; check dfs.namenode.kerberos.principal, which is %q", addr, service, auth.Server)
+	if !auth.accepts(service) {
+		return nil, way, fmt.Errorf("%s calls itself %q, and dfs.namenode.kerberos.principal.pattern is %q", addr, service, auth.Pattern)
 	}
-	mechanism, err := auth.Kerberos.GSSAPI(ctx, service, auth.Least)
+	mechanism, err := auth.Kerberos.GSSAPI(ctx, service+"@"+auth.Realm, auth.Least)
 	return mechanism, way, err
 }
 
-// accepts keeps a server from passing for the NameNode with just any principal of the realm.
-func (a Auth) accepts(ctx context.Context, way wire.SaslAuth, addr string, remote net.Addr) bool {
-	if a.Pattern != "" {
-		pattern, _, _ := strings.Cut(a.Pattern, "@")
-		ok, _ := path.Match(strings.ReplaceAll(pattern, "/", " "), way.Protocol+" "+way.ServerID)
-		return ok
-	}
-	service, host := way.Protocol, "_HOST"
-	if a.Server != "" {
-		name, _, _ := strings.Cut(a.Server, "@")
-		service, host, _ = strings.Cut(name, "/")
-	}
-	if service != way.Protocol || host != "_HOST" {
-		return service == way.Protocol && host == way.ServerID
-	}
-	if dialled, _, _ := net.SplitHostPort(addr); strings.EqualFold(dialled, way.ServerID) {
-		return true
-	}
-	ip, _, _ := net.SplitHostPort(remote.String())
-	addrs, _ := net.DefaultResolver.LookupHost(ctx, way.ServerID)
-	return slices.Contains(addrs, ip)
+// globSigns turns Hadoop's globs, once they are quoted, into regular expressions.
+var globSigns = strings.NewReplacer(`\*`, ".*", `\?`, ".", `\{`, "(", ",", "|", `\}`, ")", `\[!`, "[^", `\[`, "[", `\]`, "]")
+
+// realms finds the realms in a pattern, which the server does not state.
+var realms = regexp.MustCompile(`@(\{[^}]*\}|[^,}]*)`)
+
+func (a Auth) accepts(service string) bool {
+	ok, _ := regexp.MatchString("^("+globSigns.Replace(regexp.QuoteMeta(realms.ReplaceAllString(a.Pattern, "")))+")$", service)
+	return ok
 }

@@ -46,3 +46,14 @@ func FuzzReadResponse(f *testing.F) {
 		}
 	})
 }
+
+func TestAPatternChoosesTheServersPrincipals(t *testing.T) {
+	for pattern, want := range map[string]bool{
+		"*": true, "nn/*@A.TEST": true, "{hdfs,nn}/host[0-9].a.test@{A,B}": true, "{hdfs/*@A,nn/h?st1.*@B}": true,
+		"nn/host1": false, "hdfs/*": false, "nn/host[!1]*": false, "{nn": false,
+	} {
+		if got := (Auth{Pattern: pattern}).accepts("nn/host1.a.test"); got != want {
+			t.Errorf("%q gives %v", pattern, got)
+		}
+	}
+}

@@ -235,7 +235,7 @@ func judge(err error) verdict {
 
 func isDenial(e *Error) bool {
 	// Two connections in the same microsecond look like a replay to the server.
-	return slices.Contains([]string{"AccessControlException", "AuthorizationException", "SaslException"}, e.Class) &&
+	return slices.Contains([]string{"AccessControlException", "AuthorizationException", "SaslException", "InvalidToken"}, e.Class) &&
 		!strings.Contains(e.Message, "Request is a replay")
 }
 

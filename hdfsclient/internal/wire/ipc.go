@@ -75,6 +75,13 @@ type Token struct {
 	Service    string `pb:"4"`
 }
 
+// Credentials is a file of tokens.
+type Credentials struct {
+	Tokens []struct {
+		Token Token `pb:"2"`
+	} `pb:"1"`
+}
+
 // SignatureRequest is the request of getProtocolSignature, in ProtocolInfo.proto.
 type SignatureRequest struct {
 	Protocol string `pb:"1"`

@@ -51,6 +51,11 @@ func (r *cacheReader) skipList() {
 	}
 }
 
+// asFile returns what a file would hold, for the kinds of cache that keep the same parts elsewhere.
+func asFile(principal, tickets []byte) []byte {
+	return slices.Concat([]byte{5, 4, 0, 0}, principal, tickets)
+}
+
 // parseCache returns a cache's owner with the ticket-granting ticket that lasts longest.
 func parseCache(b []byte) (id identity, tgt ticket, err error) {
 	r := &cacheReader{b: b}
@@ -63,9 +68,9 @@ func parseCache(b []byte) (id identity, tgt ticket, err error) {
 	id.name, id.realm = r.principal()
 	var encoded []byte
 	for len(r.b) > 0 {
-		r.principal()
-		server, _ := r.principal()
 		var t ticket
+		t.client.name, t.client.realm = r.principal()
+		server, _ := r.principal()
 		t.key.KeyType = int32(r.uint16())
 		if version == 0x503 {
 			r.uint16()
@@ -78,7 +83,7 @@ func parseCache(b []byte) (id identity, tgt ticket, err error) {
 		r.skipList() // authorization data
 		body := r.data()
 		r.data()
-		if slices.Equal(server.NameString, id.tgs().NameString) && t.end.After(tgt.end) {
+		if slices.Equal(server.NameString, tgs(id.realm).NameString) && t.end.After(tgt.end) {
 			tgt, encoded = t, body
 		}
 	}
@@ -88,7 +93,7 @@ func parseCache(b []byte) (id identity, tgt ticket, err error) {
 	case encoded == nil:
 		return id, tgt, errors.New("it has no ticket-granting ticket")
 	}
-	if err = tgt.Unmarshal(encoded); err == nil && len(tgt.SName.NameString) == 0 { // gokrb5 would panic on it
+	if err = tgt.Unmarshal(encoded); err == nil && !isTGS(tgt.SName) { // gokrb5 would panic on it
 		err = errors.New("its ticket-granting ticket is damaged")
 	}
 	return id, tgt, err

@@ -9,16 +9,21 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/jcmturner/gokrb5/v8/client"
+	"github.com/jcmturner/gokrb5/v8/credentials"
 	"github.com/jcmturner/gokrb5/v8/crypto"
 	"github.com/jcmturner/gokrb5/v8/crypto/etype"
 	"github.com/jcmturner/gokrb5/v8/gssapi"
-	"github.com/jcmturner/gokrb5/v8/iana/etypeID"
 	"github.com/jcmturner/gokrb5/v8/iana/keyusage"
-	"github.com/jcmturner/gokrb5/v8/keytab"
 	"github.com/jcmturner/gokrb5/v8/spnego"
 
 	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
+
+// holder is all that gokrb5 needs of a client to make a token.
+func (t ticket) holder() *client.Client {
+	return &client.Client{Credentials: credentials.NewFromPrincipalName(t.client.name, t.client.realm)}
+}
 
 // Negotiate returns a SPNEGO token for a service such as "HTTP/host".
 func (l *Login) Negotiate(ctx context.Context, service string) ([]byte, error) {
@@ -26,7 +31,7 @@ func (l *Login) Negotiate(ctx context.Context, service string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	init, err := spnego.NewNegTokenInitKRB5(l.kdc(keytab.New()), t.Ticket, t.key)
+	init, err := spnego.NewNegTokenInitKRB5(t.holder(), t.Ticket, t.key)
 	if err != nil {
 		return nil, err
 	}
@@ -40,11 +45,11 @@ func (l *Login) GSSAPI(ctx context.Context, service string, least sasl.Protectio
 		return nil, err
 	}
 	cipher, err := crypto.GetEtype(t.key.KeyType)
-	if err != nil || t.key.KeyType == etypeID.RC4_HMAC || t.key.KeyType == etypeID.DES3_CBC_SHA1_KD {
+	if err != nil || !slices.Contains(aes, t.key.KeyType) {
 		return nil, failure("the session key for %s has encryption type %d; enable AES for that principal", service, t.key.KeyType)
 	}
 	flags := []int{gssapi.ContextFlagInteg, gssapi.ContextFlagConf, gssapi.ContextFlagSequence, gssapi.ContextFlagReplay}
-	token, err := spnego.NewKRB5TokenAPREQ(l.kdc(keytab.New()), t.Ticket, t.key, flags, nil)
+	token, err := spnego.NewKRB5TokenAPREQ(t.holder(), t.Ticket, t.key, flags, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -3,11 +3,17 @@ package kerberos
 import (
 	"bytes"
 	"errors"
+	"io"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/jcmturner/gokrb5/v8/crypto"
 	"github.com/jcmturner/gokrb5/v8/iana/keyusage"
+	"github.com/jcmturner/gokrb5/v8/iana/msgtype"
+	"github.com/jcmturner/gokrb5/v8/keytab"
+	"github.com/jcmturner/gokrb5/v8/messages"
+	"github.com/jcmturner/gokrb5/v8/types"
 
 	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
@@ -73,6 +79,53 @@ func FuzzParseCache(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if id, tgt, err := parseCache(b); err == nil && (len(id.name.NameString) == 0 || tgt.end.IsZero()) {
 			t.Fatal("a cache with no owner or no ticket passed")
+		}
+	})
+}
+
+func FuzzKCM(f *testing.F) {
+	f.Add([]byte("\x00\x00\x00\x05\x00\x00\x00\x00\x00\x00\x00\x00x"))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		conn := struct {
+			io.Reader
+			io.Writer
+		}{bytes.NewReader(b), io.Discard}
+		if reply, err := callKCM(conn, kcmGetDefaultCache, ""); err == nil && !bytes.Contains(b, reply) {
+			t.Fatalf("%q came from nowhere", reply)
+		}
+	})
+}
+
+func FuzzKeytab(f *testing.F) {
+	kt := keytab.New()
+	must(f, kt.AddEntry("nn/host", "R", "password", time.Unix(1, 0), 1, aes[1]))
+	b, err := kt.Marshal()
+	must(f, err)
+	f.Add(b)
+	f.Fuzz(func(t *testing.T, b []byte) {
+		source := Source{Keytab: write(t, t.TempDir()+"/keytab", string(b))}
+		if id, kt, err := source.readKeytab("R"); err == nil && len(keysOf(kt, id)) == 0 {
+			t.Fatalf("%s has no key", id)
+		}
+	})
+}
+
+// No answer can pass for the KDC's without its key.
+func FuzzReply(f *testing.F) {
+	rep := messages.ASRep{KDCRepFields: messages.KDCRepFields{
+		PVNO: 5, MsgType: msgtype.KRB_AS_REP, CName: alice.name, Ticket: messages.Ticket{SName: tgs("R")},
+		EncPart: types.EncryptedData{EType: aes[1], Cipher: make([]byte, leastSealed)},
+	}}
+	b, err := rep.Marshal()
+	must(f, err)
+	f.Add(b)
+	f.Fuzz(func(t *testing.T, b []byte) {
+		keys := []types.EncryptionKey{{KeyType: aes[1], KeyValue: make([]byte, 16)}, {KeyType: aes[2], KeyValue: make([]byte, 32)}}
+		_, _ = timestamp(keys, messages.KRBError{EData: b})
+		if rep := new(messages.ASRep); rep.Unmarshal(b) == nil {
+			if _, err := open(rep.KDCRepFields, 1, keyusage.AS_REP_ENCPART, keys...); err == nil {
+				t.Fatal("it was opened")
+			}
 		}
 	})
 }

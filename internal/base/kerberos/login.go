@@ -2,17 +2,15 @@ package kerberos
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/jcmturner/gokrb5/v8/client"
-	"github.com/jcmturner/gokrb5/v8/config"
-	"github.com/jcmturner/gokrb5/v8/iana/nametype"
-	"github.com/jcmturner/gokrb5/v8/keytab"
-	"github.com/jcmturner/gokrb5/v8/krberror"
+	"github.com/jcmturner/gokrb5/v8/iana/errorcode"
+	"github.com/jcmturner/gokrb5/v8/iana/flags"
 	"github.com/jcmturner/gokrb5/v8/messages"
 	"github.com/jcmturner/gokrb5/v8/types"
 )
@@ -24,21 +22,20 @@ const (
 
 type ticket struct {
 	messages.Ticket
+	client         identity // as the KDC spells it
 	key            types.EncryptionKey
 	end, renewTill time.Time
 }
 
-func ticketOf(rep messages.KDCRepFields) ticket {
-	part := rep.DecryptedEncPart
-	return ticket{rep.Ticket, part.Key, part.EndTime, part.RenewTill}
-}
+// grants returns the realm in which a ticket-granting ticket gets tickets.
+func (t ticket) grants() string { return t.SName.NameString[1] }
 
 func (t ticket) valid() bool { return time.Until(t.end) > margin }
 
 // Login is one principal's tickets.
 type Login struct {
 	source Source
-	config *config.Config
+	conf   settings
 	id     identity
 	closed atomic.Bool
 
@@ -50,47 +47,61 @@ type Login struct {
 
 // Open reads the credentials. It does not yet ask the KDC.
 func Open(source Source) (*Login, error) {
-	cfg, err := loadConfig()
+	conf, err := loadSettings()
 	if err != nil {
 		return nil, err
 	}
-	l := &Login{source: source, config: cfg, services: map[string]ticket{}}
+	l := &Login{source: source, conf: conf, services: map[string]ticket{}}
 	if source.Keytab != "" {
-		l.id, _, err = source.readKeytab(cfg.LibDefaults.DefaultRealm)
+		l.id, _, err = source.readKeytab(l.DefaultRealm())
 		return l, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.id, l.tgt, err = source.readCache(); err != nil {
+	if l.id, l.tgt, err = source.readCache(conf); err != nil {
 		return nil, err
 	}
 	return l, l.refresh()
 }
 
-// ShortName returns the first part of the principal, which is the user's name under Hadoop's default rule.
-func (l *Login) ShortName() string { return l.id.name.NameString[0] }
+// Principal returns NAME[/INSTANCE]@REALM.
+func (l *Login) Principal() string { return l.id.String() }
+
+// DefaultRealm returns that of krb5.conf.
+func (l *Login) DefaultRealm() string { return l.conf.value("default_realm") }
 
 // Current reports whether the ticket cache still holds tickets of this principal, as it does not after kdestroy.
 func (l *Login) Current() bool {
-	id, _, err := l.source.readCache()
+	id, _, err := l.source.readCache(l.conf)
 	return err == nil && id.String() == l.id.String()
 }
 
 // Close ends renewal. The login goes on working for as long as its source does.
 func (l *Login) Close() { l.closed.Store(true) }
 
-func (l *Login) kdc(kt *keytab.Keytab) *client.Client {
-	return client.NewWithKeytab(l.id.name.PrincipalNameString(), l.id.realm, kt, l.config, client.DisablePAFXFAST(true))
+// OnHost returns the principal that a service such as "HTTP" has on a host, which may be known by an alias or an address.
+func (l *Login) OnHost(ctx context.Context, service, host string) (string, error) {
+	principal := service + "/" + strings.ToLower(host)
+	_, first := l.ticketFor(ctx, principal)
+	if first == nil || ctx.Err() != nil {
+		return principal, first
+	}
+	for _, name := range l.conf.hostNames(ctx, host)[1:] {
+		if _, err := l.ticketFor(ctx, service+"/"+name); err == nil {
+			return service + "/" + name, nil
+		}
+	}
+	return "", first
 }
 
-// ticketFor returns a ticket for a service such as "nn/host".
+// ticketFor returns a ticket for a service such as "nn/host", or "nn/host@REALM" if its realm can be guessed.
 func (l *Login) ticketFor(ctx context.Context, service string) (ticket, error) {
 	type result struct {
 		ticket
 		err error
 	}
 	done := make(chan result, 1)
-	go func() { // gokrb5 takes no context, but has timeouts of its own
+	go func() { // it goes on after ctx, so that a slow KDC serves the next attempt
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if ctx.Err() == nil {
@@ -113,10 +124,10 @@ func (l *Login) fetch(service string) (ticket, error) {
 	if err := l.refresh(); err != nil {
 		return ticket{}, err
 	}
-	t, err := l.exchange(types.NewPrincipalName(nametype.KRB_NT_PRINCIPAL, service), false)
+	t, err := l.conf.reach(context.Background(), l.tgt, service)
 	if err != nil {
 		// The ticket-granting ticket may be the cause, but only a keytab gives another: a cache lacks the renewals.
-		if l.source.Keytab != "" {
+		if l.source.Keytab != "" && code(err) != errorcode.KDC_ERR_S_PRINCIPAL_UNKNOWN {
 			l.tgt = ticket{}
 		}
 		return ticket{}, kdcFailure("get a ticket for "+service, err)
@@ -136,13 +147,6 @@ func (l *Login) Forget() {
 	}
 }
 
-func (l *Login) exchange(service types.PrincipalName, renew bool) (ticket, error) {
-	kdc := l.kdc(keytab.New())
-	defer kdc.Destroy()
-	_, rep, err := kdc.TGSREQGenerateAndExchange(service, l.id.realm, l.tgt.Ticket, l.tgt.key, renew)
-	return ticketOf(rep.KDCRepFields), err
-}
-
 // refresh sees to a valid ticket-granting ticket. Files are read anew, since keytabs are rotated and kinit is rerun.
 func (l *Login) refresh() error {
 	if l.source.Keytab != "" {
@@ -151,7 +155,7 @@ func (l *Login) refresh() error {
 		}
 		return l.logIn()
 	}
-	if id, tgt, err := l.source.readCache(); err == nil && id.String() == l.id.String() && tgt.end.After(l.tgt.end) {
+	if id, tgt, err := l.source.readCache(l.conf); err == nil && id.String() == l.id.String() && tgt.end.After(l.tgt.end) {
 		l.tgt = tgt
 	}
 	if !l.tgt.valid() {
@@ -168,15 +172,14 @@ func (l *Login) logIn() error {
 	if err != nil {
 		return err
 	}
-	req, err := messages.NewASReqForTGT(l.id.realm, l.config, l.id.name)
-	if err != nil {
-		return failure("log in as %s: %v", l.id, err)
+	tgt, err := l.conf.logIn(context.Background(), l.id, kt)
+	if err == nil && !isTGS(tgt.SName) {
+		err = errors.New("the KDC gave no ticket-granting ticket")
 	}
-	rep, err := l.kdc(kt).ASExchange(l.id.realm, req, 0)
 	if err != nil {
 		return kdcFailure(fmt.Sprintf("log in as %s with %s", l.id, source.Keytab), err)
 	}
-	l.tgt = ticketOf(rep.KDCRepFields)
+	l.tgt = tgt
 	return nil
 }
 
@@ -191,16 +194,29 @@ func (l *Login) scheduleRenewal() {
 		if l.renewal = nil; l.closed.Load() {
 			return
 		}
-		if tgt, err := l.exchange(l.id.tgs(), true); err == nil {
+		if tgt, err := l.conf.grant(context.Background(), l.tgt, l.tgt.SName, flags.Renew, flags.Renewable); err == nil && isTGS(tgt.SName) {
 			l.tgt = tgt
 		}
 		_ = l.refresh() // the next connection reports a ticket that has run out
 	})
 }
 
+// code returns the KDC's reason for a refusal, or 0.
+func code(err error) int32 {
+	refusal, _ := errors.AsType[messages.KRBError](err)
+	return refusal.ErrorCode
+}
+
+var cures = map[int32]string{
+	errorcode.KDC_ERR_PREAUTH_FAILED:      "; the keytab may be out of date: compare klist -k with kvno",
+	errorcode.KDC_ERR_S_PRINCIPAL_UNKNOWN: "; if the service is in another realm, name that in [domain_realm] of krb5.conf",
+	errorcode.KDC_ERR_ETYPE_NOSUPP:        "; give both principals AES keys",
+	errorcode.KRB_AP_ERR_SKEW:             "; set this machine's clock",
+}
+
 func kdcFailure(doing string, err error) error {
-	if strings.Contains(err.Error(), krberror.NetworkingError) { // gokrb5 nests its errors as text
-		return fmt.Errorf("%w: %s: %s", ErrKDC, doing, err.Error())
+	if errors.Is(err, ErrCredentials) {
+		return fmt.Errorf("%s: %w", doing, err)
 	}
-	return failure("%s: %v", doing, err)
+	return failure("%s: %v%s", doing, err, cures[code(err)])
 }

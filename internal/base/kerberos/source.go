@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"os"
+	"slices"
 	"strings"
-	"syscall"
 
-	"github.com/jcmturner/gokrb5/v8/config"
 	"github.com/jcmturner/gokrb5/v8/iana/nametype"
 	"github.com/jcmturner/gokrb5/v8/keytab"
 	"github.com/jcmturner/gokrb5/v8/types"
@@ -32,13 +30,13 @@ const maxFileSize = 4 << 20
 type Source struct {
 	Keytab    string
 	Principal string  // in the keytab; default: its first
-	Cache     string  // used without a keytab; default: $KRB5CCNAME, then the process's own in /tmp
-	Owner     *uint32 // if set, the cache must be a regular file of that user
+	Cache     string  // used without a keytab; default: $KRB5CCNAME, then default_ccache_name, then /tmp/krb5cc_UID
+	Owner     *uint32 // if set, the cache must be that user's own
 }
 
 // CacheOf returns the source for a local user's own ticket cache.
 func CacheOf(uid uint32) Source {
-	return Source{Cache: fmt.Sprintf("/tmp/krb5cc_%d", uid), Owner: &uid}
+	return Source{Owner: &uid}
 }
 
 type identity struct {
@@ -48,21 +46,18 @@ type identity struct {
 
 func (id identity) String() string { return id.name.PrincipalNameString() + "@" + id.realm }
 
-func (id identity) tgs() types.PrincipalName {
-	return types.PrincipalName{NameType: nametype.KRB_NT_SRV_INST, NameString: []string{"krbtgt", id.realm}}
+// tgs names the ticket-granting service of a realm.
+func tgs(realm string) types.PrincipalName {
+	return types.PrincipalName{NameType: nametype.KRB_NT_SRV_INST, NameString: []string{"krbtgt", realm}}
 }
 
-func loadConfig() (*config.Config, error) {
-	path, _, _ := strings.Cut(cmp.Or(os.Getenv("KRB5_CONFIG"), "/etc/krb5.conf"), ":")
-	cfg, err := config.Load(path)
-	if err != nil && !errors.As(err, new(config.UnsupportedDirective)) {
-		return nil, failure("%v; set KRB5_CONFIG to the cluster's krb5.conf", err)
-	}
-	return cfg, nil
+func isTGS(name types.PrincipalName) bool {
+	return len(name.NameString) == 2 && name.NameString[0] == "krbtgt"
 }
 
+// readKeytab chooses the principal. One that is named without a realm is that of the default realm, or else of any.
 func (s Source) readKeytab(defaultRealm string) (identity, *keytab.Keytab, error) {
-	b, err := os.ReadFile(s.Keytab)
+	b, err := os.ReadFile(strings.TrimPrefix(strings.TrimPrefix(s.Keytab, "WRFILE:"), "FILE:"))
 	if err != nil {
 		return identity{}, nil, failure("%v", err)
 	}
@@ -71,53 +66,38 @@ func (s Source) readKeytab(defaultRealm string) (identity, *keytab.Keytab, error
 		return identity{}, nil, failure("%s is not a keytab", s.Keytab)
 	}
 	name, realm, _ := strings.Cut(s.Principal, "@")
-	if host, err := os.Hostname(); err == nil {
-		name = strings.Replace(name, "/_HOST", "/"+strings.ToLower(host), 1)
-	}
-	for _, e := range kt.Entries {
-		have := strings.Join(e.Principal.Components, "/")
-		if name == "" || have == name && e.Principal.Realm == cmp.Or(realm, defaultRealm, e.Principal.Realm) {
-			return identity{types.NewPrincipalName(nametype.KRB_NT_PRINCIPAL, have), e.Principal.Realm}, kt, nil
+	for _, wanted := range []string{cmp.Or(realm, defaultRealm), realm} {
+		for _, e := range kt.Entries {
+			id := identity{types.PrincipalName{NameType: nametype.KRB_NT_PRINCIPAL, NameString: e.Principal.Components}, e.Principal.Realm}
+			if len(id.name.NameString) > 0 && (name == "" || names(name, id.name) && id.realm == cmp.Or(wanted, id.realm)) {
+				return id, kt, nil
+			}
 		}
 	}
 	return identity{}, nil, failure("%s has no key for %q; see klist -k", s.Keytab, s.Principal)
 }
 
-func (s Source) readCache() (identity, ticket, error) {
-	path := strings.TrimPrefix(cmp.Or(s.Cache, os.Getenv("KRB5CCNAME"), CacheOf(uint32(os.Getuid())).Cache), "FILE:")
-	if kind, _, ok := strings.Cut(path, ":"); ok && !strings.Contains(kind, "/") {
-		return identity{}, ticket{}, failure("a ticket cache of type %s cannot be read; run kinit with KRB5CCNAME=FILE:PATH, or give a keytab", kind)
+// names reports whether a text names a principal. In it _HOST stands for this machine, with or without its domain.
+func names(text string, principal types.PrincipalName) bool {
+	service, isHost := strings.CutSuffix(text, "/_HOST")
+	if parts := principal.NameString; isHost && len(parts) == 2 {
+		host, _ := os.Hostname()
+		return parts[0] == service && strings.HasPrefix(parts[1]+".", strings.ToLower(host)+".")
 	}
-	b, err := s.readOwned(path)
-	if err != nil {
-		return identity{}, ticket{}, failure("%v; run kinit, or give a keytab", err)
-	}
-	id, tgt, err := parseCache(b)
-	if err != nil {
-		return id, tgt, failure("%s: %v; run kinit", path, err)
-	}
-	return id, tgt, nil
+	return text == principal.PrincipalNameString()
 }
 
-// readOwned does not let one user lend out another's tickets by a link, nor stall the mount by a FIFO.
-func (s Source) readOwned(path string) ([]byte, error) {
-	flags := os.O_RDONLY | syscall.O_NONBLOCK
-	if s.Owner != nil {
-		flags |= syscall.O_NOFOLLOW
+// keysOf returns a principal's keys, the newest first.
+func keysOf(kt *keytab.Keytab, id identity) (keys []types.EncryptionKey) {
+	order := make([]int, len(kt.Entries))
+	for i := range order {
+		order[i] = i
 	}
-	f, err := os.OpenFile(path, flags, 0)
-	if err != nil {
-		return nil, err
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(kt.Entries[b].KVNO, kt.Entries[a].KVNO) })
+	for _, i := range order {
+		if e := kt.Entries[i]; e.Principal.Realm == id.realm && slices.Equal(e.Principal.Components, id.name.NameString) {
+			keys = append(keys, e.Key)
+		}
 	}
-	defer f.Close()
-	info, err := f.Stat()
-	switch {
-	case err != nil:
-		return nil, err
-	case !info.Mode().IsRegular():
-		return nil, fmt.Errorf("%s is not a regular file", path)
-	case s.Owner != nil && info.Sys().(*syscall.Stat_t).Uid != *s.Owner:
-		return nil, fmt.Errorf("%s does not belong to user %d", path, *s.Owner)
-	}
-	return io.ReadAll(io.LimitReader(f, maxFileSize))
+	return keys
 }

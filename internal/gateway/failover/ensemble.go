@@ -106,15 +106,35 @@ func (e *ensemble) setLink(conn *zk.Conn) {
 }
 
 func (e *ensemble) acl() []zk.ACL {
-	if e.opt.User == "" {
-		return zk.WorldACL(zk.PermAll)
+	switch {
+	case e.opt.User != "":
+		return zk.DigestACL(zk.PermAll, e.opt.User, e.opt.Secret)
+	case e.opt.Security.Kerberos: // the name that the server's rules give the principal
+		return zk.AuthACL(zk.PermAll)
 	}
-	return zk.DigestACL(zk.PermAll, e.opt.User, e.opt.Secret)
+	return zk.WorldACL(zk.PermAll)
+}
+
+// private reports whether an ACL keeps strangers from writing, or there are no credentials with which it could.
+func (e *ensemble) private(acl []zk.ACL) bool {
+	ours, principals := e.acl()[0], 0
+	for _, entry := range acl {
+		switch {
+		case entry.Perms&^zk.PermRead == 0 || ours.Scheme == "world" || entry.Scheme == ours.Scheme && entry.ID == ours.ID:
+		case ours.Scheme == "auth" && entry.Scheme == "sasl":
+			principals++
+		case ours.Scheme != "auth" || entry.Scheme != "x509": // the maker's certificate is listed beside its principal
+			return false
+		}
+	}
+	return principals <= 1
 }
 
 func (e *ensemble) run(ctx context.Context) {
+	door := &doorman{Security: e.opt.Security}
+	defer door.close()
 	for ctx.Err() == nil {
-		if err := e.session(ctx); ctx.Err() == nil {
+		if err := e.session(ctx, door); ctx.Err() == nil {
 			e.log.Warn("no session with ZooKeeper; trying again", "servers", e.opt.Hosts, "error", err)
 			sleep(ctx, redialPause/10)
 		}
@@ -123,10 +143,10 @@ func (e *ensemble) run(ctx context.Context) {
 
 // session runs one session to its end. It gives up on one that stays disconnected: the library would offer it for
 // ever, even to an ensemble that has lost its data and refuses a client from its own future.
-func (e *ensemble) session(ctx context.Context) error {
+func (e *ensemble) session(ctx context.Context, door *doorman) error {
 	states := make(chan zk.State, 64)
 	conn, _, err := zk.Connect(e.servers, e.opt.SessionTimeout,
-		zk.WithHostProvider(&rotation{}), zk.WithLogger(libraryLog{e.log}), zk.WithMaxBufferSize(1<<20),
+		zk.WithDialer(door.dial), zk.WithHostProvider(&rotation{}), zk.WithLogger(libraryLog{e.log}), zk.WithMaxBufferSize(1<<20),
 		zk.WithEventCallback(func(event zk.Event) {
 			if event.Type == zk.EventSession && len(states) < cap(states) {
 				states <- event.State
@@ -147,7 +167,7 @@ func (e *ensemble) session(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-giveUp.C:
-			return errors.New("no server answers")
+			return door.explain(errors.New("no server answers"))
 		case state := <-states:
 			switch {
 			case state == zk.StateExpired:

@@ -243,16 +243,10 @@ func (r *roster) list(ctx context.Context) error {
 // checkACL refuses an election that strangers can write to, when there are credentials to keep them out.
 func (r *roster) checkACL() error {
 	acl, _, err := r.conn.GetACL(r.dir)
-	if err != nil || r.ensemble.opt.User == "" {
+	if err != nil || r.ensemble.private(acl) {
 		return err
 	}
-	ours := r.ensemble.acl()[0]
-	for _, entry := range acl {
-		if entry.Perms&^zk.PermRead != 0 && (entry.Scheme != ours.Scheme || entry.ID != ours.ID) {
-			return fmt.Errorf("%w: others can write to %s: stop the gateways that use it and delete it, or choose another chroot", ErrRefused, r.dir)
-		}
-	}
-	return nil
+	return fmt.Errorf("%w: others can write to %s: stop the gateways that use it and delete it, or choose another chroot", ErrRefused, r.dir)
 }
 
 // members returns each gateway once, by its newest node.

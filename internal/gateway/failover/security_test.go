@@ -3,6 +3,8 @@ package failover
 import (
 	"strings"
 	"testing"
+
+	"github.com/go-zookeeper/zk"
 )
 
 func TestUnusableSecurityFilesAreNamed(t *testing.T) {
@@ -13,6 +15,20 @@ func TestUnusableSecurityFilesAreNamed(t *testing.T) {
 	} {
 		if err := s.Check(); err == nil || !strings.Contains(err.Error(), words) {
 			t.Errorf("got %v, want %q", err, words)
+		}
+	}
+}
+
+func TestAnElectionThatOthersCanWriteIsNotPrivate(t *testing.T) {
+	e := &ensemble{opt: Options{Security: Security{Kerberos: true}}}
+	entry := func(scheme, id string) zk.ACL { return zk.ACL{Perms: zk.PermAll, Scheme: scheme, ID: id} }
+	ours := []zk.ACL{entry("sasl", "gateway"), entry("x509", "CN=gateway"), zk.WorldACL(zk.PermRead)[0]}
+	if !e.private(ours) {
+		t.Errorf("%v is refused", ours)
+	}
+	for _, stranger := range []zk.ACL{entry("world", "anyone"), entry("sasl", "eve"), entry("ip", "127.0.0.1")} {
+		if e.private(append(ours, stranger)) {
+			t.Errorf("%v is let in", stranger)
 		}
 	}
 }

@@ -17,12 +17,16 @@ import (
 
 const jar = "/usr/share/java/zookeeper.jar"
 
+// classPath adds what Debian leaves out: a logger, and the parts of Netty that TLS needs.
+const classPath = jar + ":/usr/share/java/slf4j-simple.jar:/usr/share/java/netty-codec.jar:/usr/share/java/netty-resolver.jar" +
+	":/usr/share/java/netty-transport-native-unix-common.jar"
+
 // settings make sessions expire within a tenth of a second of their time, and allow short ones.
 const settings = `tickTime=100
 minSessionTimeout=500
 maxSessionTimeout=120000
 clientPortAddress=127.0.0.1
-clientPort=%d
+clientPort=%s
 dataDir=%s
 maxClientCnxns=0
 preAllocSize=1024
@@ -33,18 +37,27 @@ admin.enableServer=false
 // Server is one ZooKeeper server on a loopback port.
 type Server struct {
 	Addr string
-	dir  string
-	cmd  *exec.Cmd
+	// With NewSecure: the port for TLS, and a PEM file with a certificate and its key that both sides have and trust.
+	SecureAddr, Certificate string
+
+	options  []string // for Java
+	settings string
+	dir      string
+	cmd      *exec.Cmd
 }
 
 // New starts a server that lasts as long as the test. Under `go test -short` it leaves the test out.
 func New(t testing.TB) *Server {
 	t.Helper()
+	return start(t, &Server{})
+}
+
+func start(t testing.TB, s *Server) *Server {
+	t.Helper()
 	if testing.Short() {
 		t.Skip("needs ZooKeeper")
 	}
-	s, err := Launch()
-	if err != nil {
+	if err := s.launch(); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(s.Close)
@@ -53,27 +66,39 @@ func New(t testing.TB) *Server {
 
 // Launch starts a server, and waits until it serves.
 func Launch() (*Server, error) {
+	s := &Server{}
+	return s, s.launch()
+}
+
+func (s *Server) launch() error {
 	if _, err := os.Stat(jar); err != nil {
-		return nil, fmt.Errorf("install Debian's zookeeper package: %w", err)
+		return fmt.Errorf("install Debian's zookeeper package: %w", err)
 	}
-	free, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	port, err := freePort()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	free.Close()
-	s := &Server{Addr: free.Addr().String()}
+	s.Addr = "127.0.0.1:" + port
 	if s.dir, err = os.MkdirTemp("", "zookeeper"); err != nil {
-		return nil, err
+		return err
 	}
-	config := fmt.Appendf(nil, settings, free.Addr().(*net.TCPAddr).Port, s.path("data"))
-	if err = os.WriteFile(s.path("zoo.cfg"), config, 0o644); err == nil {
+	if err = os.WriteFile(s.path("zoo.cfg"), fmt.Appendf(nil, settings+s.settings, port, s.path("data")), 0o644); err == nil {
 		err = s.Start()
 	}
 	if err != nil {
 		s.Close()
-		return nil, err
 	}
-	return s, nil
+	return err
+}
+
+func freePort() (string, error) {
+	free, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	defer free.Close()
+	_, port, err := net.SplitHostPort(free.Addr().String())
+	return port, err
 }
 
 func (s *Server) path(name string) string { return filepath.Join(s.dir, name) }
@@ -85,8 +110,9 @@ func (s *Server) Start() error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command("java", "-Xmx128m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
-		"-Dzookeeper.forceSync=no", "-cp", jar, "org.apache.zookeeper.server.ZooKeeperServerMain", s.path("zoo.cfg"))
+	cmd := exec.Command("java", append(s.options, "-Xmx128m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
+		"-Dzookeeper.forceSync=no", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+		"-cp", classPath, "org.apache.zookeeper.server.ZooKeeperServerMain", s.path("zoo.cfg"))...)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {

@@ -58,10 +58,14 @@ func (r *Report) connect(ctx context.Context, url string, opt hdfsclient.Options
 	switch {
 	case errors.Is(err, hdfsclient.ErrCredentials):
 		r.add("kerberos", failure("%v", err).cure("give --keytab or run kinit, and see that krb5.conf names the realm and the clocks agree"))
+	case errors.Is(err, fs.ErrPermission):
+		r.add("kerberos", failure("%v", err).cure("use the cluster's own site files, and see that hadoop.security.auth_to_local on the NameNode has a rule for this principal"))
 	case err != nil:
 		r.add("namenode", failure("%v", err).cure("compare the address with `hdfs getconf -confKey fs.defaultFS`, and open that port to this machine"))
 	case !config.Kerberos:
 		r.add("kerberos", ok("not used"))
+	case client.Delegated():
+		r.add("kerberos", warning("acting as %s by a delegation token", client.User()).cure("give --keytab, or I/O will stall when the token expires"))
 	case opt.Keytab == "":
 		r.add("kerberos", warning("logged in as %s from a ticket cache", client.User()).cure("give --keytab, or I/O will stall when the ticket expires"))
 	default:
