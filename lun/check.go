@@ -8,7 +8,6 @@ import (
 
 	"github.com/hdfslun/hdfslun/lun/internal/fault"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
-	"github.com/hdfslun/hdfslun/lun/internal/health"
 	"github.com/hdfslun/hdfslun/lun/internal/link"
 	"github.com/hdfslun/hdfslun/lun/internal/meta"
 	"github.com/hdfslun/hdfslun/lun/internal/verify"
@@ -118,120 +117,59 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 	}
 	r := DiskReport{Name: e.Name}
 	opened, err := r.judge(p.look(ctx, e, func(l *LUN) error { return k.verify(ctx, l, e.Pins, &r) }))
-	if err == nil && r.damaged() {
-		err = stillThere(ctx, p.store, e.ID())
-	}
 	if err != nil {
 		return err
 	}
-	salvage := k.opt.Salvage && (!opened || len(k.opt.Names) > 0 && len(r.Damaged)+len(r.Unreachable) > 0)
+	snapshots, allOpened, err := k.checkSnapshots(ctx, e, r.damaged())
+	if err != nil {
+		return err
+	}
 	if opened && p.store.ValueIsLost(ctx, key) {
 		r.Problems = append(r.Problems, onItsCopy(key))
 	}
-	if salvage {
+	if k.opt.Salvage && (!opened || len(k.opt.Names) > 0 && len(r.Damaged)+len(r.Unreachable) > 0) {
 		if err := k.salvage(ctx, e, &r); err != nil {
 			return err
 		}
 	}
-	k.report.LUNs = append(k.report.LUNs, r)
-	for i := range e.Snapshots {
-		ok, err := k.checkSnapshot(ctx, e, &e.Snapshots[i])
-		if err != nil {
-			return err
-		}
-		opened = opened && ok
-	}
-	if !opened { // what it needs is not known, so nothing is an orphan
+	k.report.LUNs = append(append(k.report.LUNs, r), snapshots...)
+	if !opened || !allOpened { // what it needs is not known, so nothing is an orphan
 		return nil
 	}
 	return k.checkOrphans(ctx, e)
 }
 
-func stillThere(ctx context.Context, registers meta.Store, id format.ID) error {
-	c, err := registers.LoadCatalog(ctx)
-	if err == nil {
-		_, err = c.Living(id)
+// checkSnapshots returns a report for each of a LUN's snapshots. If any or the LUN itself seems damaged, it looks
+// whether they have been deleted meanwhile.
+func (k *checker) checkSnapshots(ctx context.Context, e *format.Entry, doubt bool) (reports []DiskReport, allOpened bool, _ error) {
+	opened := make([]bool, len(e.Snapshots))
+	for i := range e.Snapshots {
+		r := DiskReport{Name: e.Name + "@" + e.Snapshots[i].Name}
+		l, err := k.pool.openSnapshot(ctx, e, &e.Snapshots[i])
+		if err == nil {
+			err = k.verify(ctx, l, format.Blob{}, &r)
+			l.Abandon()
+		}
+		if opened[i], err = r.judge(err); err != nil {
+			return nil, false, err
+		}
+		reports, doubt = append(reports, r), doubt || r.damaged()
 	}
-	return err
-}
-
-func (k *checker) checkSnapshot(ctx context.Context, e *format.Entry, s *format.Snapshot) (opened bool, _ error) {
-	r := DiskReport{Name: e.Name + "@" + s.Name}
-	l, err := k.pool.openSnapshot(ctx, e, s)
-	if err == nil {
-		err = k.verify(ctx, l, format.Blob{}, &r)
-		l.Abandon()
-	}
-	if opened, err = r.judge(err); err == nil && r.damaged() {
-		err = k.pool.store.StillHas(ctx, e.ID(), s.ID)
-	}
-	if errors.Is(err, ErrNotFound) {
-		return true, nil
-	} else if err == nil {
-		k.report.LUNs = append(k.report.LUNs, r)
-	}
-	return opened, err
-}
-
-// errFindings makes look try again if an owner elsewhere may have deleted the files that were missed.
-var errFindings = fmt.Errorf("%w: see the report", ErrDamaged)
-
-// judge takes the outcome of verifying a disk into its report, and returns an error that is not about the disk.
-func (r *DiskReport) judge(err error) (opened bool, _ error) {
-	switch {
-	case err == nil || errors.Is(err, errFindings):
-		return true, nil
-	case errors.Is(err, ErrDamaged) || errors.Is(err, ErrFormat):
-		*r = DiskReport{Name: r.Name, Problems: []string{err.Error()}}
-		return false, nil
-	}
-	return false, err
-}
-
-// verify checks that a disk's files are all there, and finds the blocks that cannot be read.
-func (k *checker) verify(ctx context.Context, l *LUN, pins format.Blob, r *DiskReport) error {
-	ctx, done := l.life.Tied(ctx)
-	defer done()
-	// It judges the files as they are now, not as the LUN last found them.
-	fetcher := *l.disk.Fetcher
-	fetcher.Failures, fetcher.SkipFailed, fetcher.Patience = new(health.Files), true, link.Patience
-	var found verify.Findings
-	total, lineage := l.MappedBytes(), l.extents.Lineage
-	err := k.verifier.List(ctx, lineage)
-	if err == nil {
-		err = k.verifier.Disk(ctx, l.disk, &fetcher, 0, &found, func(_ uint64, seen int64) error {
-			if k.opt.Progress != nil {
-				k.opt.Progress(min(seen, total), total)
-			}
-			return nil
-		})
-	}
-	if err == nil && pins.File != 0 {
-		found.Problems, err = k.verifyPins(ctx, lineage, pins, &found)
-	}
-	*r = DiskReport{
-		Name: r.Name, Files: found.Files, Bytes: found.Bytes, Problems: found.Problems,
-		Damaged: rangesOf(found.Damaged.Set(), l.Size()), Unreachable: rangesOf(found.Unreachable.Set(), l.Size()),
-	}
-	if k.report.Repaired = append(k.report.Repaired, found.Repaired...); err == nil && r.damaged() {
-		return errFindings
-	}
-	return err
-}
-
-// verifyPins returns the disk's problems with those of its pins file, unless its owner has replaced that meanwhile.
-func (k *checker) verifyPins(ctx context.Context, lineage format.Lineage, pins format.Blob, found *verify.Findings) ([]string, error) {
-	var own verify.Findings
-	err := k.verifier.Blob(ctx, lineage.File(pins.File, format.KindPins), pins, &own)
-	if found.Repaired = append(found.Repaired, own.Repaired...); err != nil || len(own.Problems) == 0 {
-		return found.Problems, err
+	if !doubt {
+		return reports, true, nil
 	}
 	c, err := k.pool.store.LoadCatalog(ctx)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	if e := c.ByID(lineage.Self().ID); e == nil || e.Pins != pins {
-		return found.Problems, nil
+	now, err := c.Living(e.ID())
+	if err != nil {
+		return nil, false, err
 	}
-	return append(found.Problems, own.Problems...), nil
+	for i, s := range slices.Backward(e.Snapshots) {
+		if still := now.Snapshot(s.Name); still == nil || still.ID != s.ID {
+			reports, opened = slices.Delete(reports, i, i+1), slices.Delete(opened, i, i+1)
+		}
+	}
+	return reports, !slices.Contains(opened, false), nil
 }

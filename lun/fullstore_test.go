@@ -2,10 +2,12 @@ package lun
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 	"github.com/hdfslun/hdfslun/lun/internal/budget"
 	"github.com/hdfslun/hdfslun/lun/internal/compact"
 	"github.com/hdfslun/hdfslun/lun/internal/extents"
@@ -128,5 +130,102 @@ func TestFullStoreDrainsSmallWritesWithNoLog(t *testing.T) {
 		clear(want[:chunkSize])
 		r.ok(l.Unmap(ctx, 0, chunkSize))
 		r.expect(r.afterLoss(g), 0, want)
+	})
+}
+
+func TestGatewaysThatFillOneStoreFlushAllThatTheyAcknowledged(t *testing.T) {
+	seed := testseed.Get(t)
+	for round := range uint64(4) {
+		withSeededRig(t, seed+round, func(r *rig) {
+			r.servers.SetCapacity(12 * mib)
+			var luns []*LUN
+			for i := range 6 {
+				g, name := r.gateway(), fmt.Sprint("d", i)
+				g.client.SetPlan(memstore.Plan{Latency: time.Duration(1+r.rng.IntN(20)) * time.Millisecond})
+				_, err := g.Create(ctx, name, Spec{Size: 1 << 30, ChunkSize: 128 * kib})
+				r.ok(err)
+				luns = append(luns, g.open(name, Options{}))
+			}
+			time.Sleep(5 * time.Second)
+			var results []func() error
+			for _, l := range luns {
+				p := r.noise(16 * kib)
+				results = append(results, inBackground(func() (err error) {
+					for off := int64(0); err == nil; off += 128 * kib {
+						err = l.WriteAt(ctx, p, off)
+					}
+					if !errors.Is(err, ErrFull) {
+						return err
+					}
+					return errors.Join(l.Flush(ctx), l.Unmap(ctx, 0, BlockSize), l.Flush(ctx))
+				}))
+			}
+			var err error
+			for _, result := range results {
+				err = errors.Join(err, result())
+			}
+			if r.ok(err); r.used() < 7*mib {
+				r.Fatalf("only %d bytes fitted", r.used())
+			}
+		})
+	}
+}
+
+func TestUnmapIsRecordedAfterAnotherTenantTookTheReservesRoom(t *testing.T) {
+	for name, free := range map[string]func(*gateway, *LUN) error{
+		"unmap":  func(_ *gateway, l *LUN) error { return errors.Join(l.Unmap(ctx, 0, 2*mib), l.Flush(ctx)) },
+		"delete": func(g *gateway, _ *LUN) error { return g.Delete(ctx, "b") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				r.servers.SetCapacity(8 * mib)
+				g := r.gateway()
+				_, err := g.Import(ctx, "b", Spec{Size: 2 * mib, ChunkSize: chunk}, func(l *LUN) error { return l.WriteAt(ctx, r.noise(2*mib), 0) })
+				r.ok(err)
+				l := g.create(Spec{Size: 64 * mib}, Options{})
+				r.fill(l, 0)
+				time.Sleep(2 * time.Minute) // the log is closed, so none has room to spare
+				r.servers.SetCapacity(r.servers.Used())
+				time.Sleep(time.Minute)
+				r.ok(free(g, l))
+				time.Sleep(10 * time.Second)
+				r.store(l, 0, chunk)
+			})
+		})
+	}
+}
+
+func TestRoomIsKeptFreeForOthers(t *testing.T) {
+	for _, opt := range []PoolOptions{{KeepFree: 4 * mib}, {KeepFreeShare: 0.5}} {
+		withRig(t, func(r *rig) {
+			r.servers.SetCapacity(8 * mib)
+			g := r.gateway()
+			g.Pool = newPool(g.store.Store, opt, g.machine, &r.tuning)
+			g.client.SetPlan(memstore.Plan{Latency: 20 * time.Millisecond})
+			l := g.create(Spec{}, Options{})
+			if l.Size() > 3*mib {
+				r.Fatalf("a LUN with no size got %d bytes", l.Size())
+			}
+			r.ok(l.Resize(ctx, 64*mib))
+			size := int64(len(r.fill(l, 0)))
+			if used := r.servers.Used(); used < 7*mib/2 || used > 9*mib/2 {
+				r.Fatalf("%d bytes are used", used)
+			}
+			r.ok(l.Unmap(ctx, 0, size/2))
+			time.Sleep(10 * time.Second)
+			r.store(l, 0, chunk)
+		})
+	}
+}
+
+func TestSpentReserveIsNotFreeRoom(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.servers.SetCapacity(4 * mib)
+		g := r.gateway()
+		r.fill(g.create(Spec{Size: 64 * mib}, Options{}), 0)
+		space, err := g.Space(ctx)
+		if r.ok(err); space.Free > 64*kib || space.Reserved < 128*kib {
+			r.Fatalf("%+v", space)
+		}
 	})
 }

@@ -73,7 +73,7 @@ func (p *Pool) Import(ctx context.Context, name string, s Spec, fill func(*LUN) 
 	if err != nil {
 		return Info{}, err
 	}
-	l, err := p.open(ctx, e, Options{})
+	l, err := p.open(ctx, e, Options{Maintenance: true})
 	if err == nil {
 		if err = fill(l); err == nil {
 			err = l.Flush(ctx)

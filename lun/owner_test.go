@@ -3,6 +3,7 @@ package lun
 import (
 	"context"
 	"errors"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/meta"
+	"github.com/hdfslun/hdfslun/store/register"
 )
 
 func (r *rig) within(limit time.Duration, what string, do func()) {
@@ -206,4 +208,83 @@ func TestStandbyWritesNothingAndReplaysOnlyTheLastMoments(t *testing.T) {
 			r.Fatalf("reservations %q, %v; dropped writes: %t", state, err, l.MayHaveDroppedWrites())
 		}
 	})
+}
+
+// Where the store cannot say when a record can be read, the check has to follow its sync.
+func TestOwnershipIsCheckedForEveryRecord(t *testing.T) {
+	for before := range 4 {
+		withRig(t, func(r *rig) {
+			l := r.gateway().create(Spec{Size: mib}, Options{WriteThrough: true})
+			for range 1 + before {
+				r.write(l, 0, BlockSize)
+			}
+			r.promote(r.follow(r.gateway()), true)
+			r.fails(l.WriteAt(ctx, r.noise(BlockSize), 0), ErrFenced)
+		})
+	}
+}
+
+func TestStartWaitsForACommandOfItsOwnPool(t *testing.T) {
+	withRig(t, func(r *rig) {
+		g := r.gateway()
+		command := g.create(Spec{Size: mib}, Options{Maintenance: true})
+		time.AfterFunc(5*time.Second, func() { _ = command.Close(ctx) })
+		g.open("a", Options{})
+		r.within(0, "refusing a command on a served LUN", func() {
+			_, err := g.tryOpen("a", Options{Maintenance: true})
+			if _, owned := errors.AsType[*OwnedError](err); !owned {
+				r.Fatal(err)
+			}
+		})
+	})
+}
+
+func TestWhateverChangesADiskBehindAnInitiatorArmsTheGuard(t *testing.T) {
+	for name, change := range map[string]func(*gateway) error{
+		"rollback": func(g *gateway) error { return g.Rollback(ctx, "b", "s") },
+		"shrink": func(g *gateway) error {
+			l := g.open("b", Options{Maintenance: true})
+			return errors.Join(l.Resize(ctx, chunk), l.Close(ctx))
+		},
+		"import": func(g *gateway) error {
+			err := g.Delete(ctx, "b")
+			_, failed := g.Import(ctx, "b", Spec{Size: mib}, func(*LUN) error { return nil })
+			return errors.Join(err, failed)
+		},
+		"clone": func(g *gateway) error {
+			err := g.Rename(ctx, "b", "old")
+			_, failed := g.Clone(ctx, "old", "s", "b")
+			return errors.Join(err, failed)
+		},
+		"rename": func(g *gateway) error { return errors.Join(g.Delete(ctx, "b"), g.Rename(ctx, "a", "b")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				g := r.gateway()
+				_, err := g.Create(ctx, "b", Spec{Size: mib})
+				r.ok(errors.Join(err, g.create(Spec{Size: mib}, Options{}).Close(ctx)))
+				l := g.open("b", Options{})
+				r.snapshot(l, "s")
+				r.ok(errors.Join(l.Close(ctx), change(g)))
+				for _, want := range []bool{true, false} {
+					if l = g.open("b", Options{}); l.MayHaveDroppedWrites() != want {
+						r.Fatalf("the guard should be %t", want)
+					}
+					r.ok(l.Close(ctx))
+				}
+			})
+		})
+	}
+}
+
+func TestImportThatIsCutLeavesNoRing(t *testing.T) {
+	servers, dir := memstore.New(1), t.TempDir()
+	client := servers.Client(1)
+	p := newPool(register.Over(client), PoolOptions{}, &dirSeat{stateDir: dir}, &smallTuning)
+	defer p.Close()
+	cut := errors.New("cut")
+	_, err := p.Import(ctx, "a", Spec{Size: mib}, func(*LUN) error { return cut })
+	if rings, _ := filepath.Glob(dir + "/luns/*/ring"); !errors.Is(err, cut) || len(rings) > 0 {
+		t.Fatalf("%v, and %v are left", err, rings)
+	}
 }

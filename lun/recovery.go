@@ -63,7 +63,7 @@ func (r *recovery) takeOver(ctx context.Context, o *meta.Owner, notBefore time.T
 	p.heartbeat.Keep(o, loading, func() int64 { return 0 })
 	defer loading.Halt()
 
-	leaveSpace := p.shared.Join(p.self().Seat, r.ChunkSize, !r.opt.Maintenance)
+	leaveSpace := p.shared.Join(p.self().Seat, r.ChunkSize, !r.opt.Maintenance || r.entry.State == format.Importing)
 	if old != nil && old.Seat != p.self().Seat {
 		p.shared.Replaced(ctx, old.Seat)
 	}
@@ -83,7 +83,7 @@ func (r *recovery) takeOver(ctx context.Context, o *meta.Owner, notBefore time.T
 		l.life.Go(newScrubber(l).Run)
 	}
 	p.shared.LookSoon()
-	p.claims.set(r.entry.ID(), claim{lun: l, lasting: !r.opt.Maintenance && r.entry.State != format.Importing})
+	p.claims.set(r.entry.ID(), claim{lun: l, lasting: !r.opt.Maintenance})
 	return l, nil
 }
 

@@ -103,9 +103,10 @@ func (l *LUN) Stats() Stats {
 	}
 	if w := l.writer; w != nil {
 		s.Epoch, s.Merges, s.LostBlocks = w.owner.Epoch, w.cleaner.Merges.Load(), w.chunks.Lost.Load()
-		s.StagedBytes, s.LogBudget = w.stage.Load().Held, w.throttle.Budget()
-		if waited := w.log.Waited(); waited >= time.Second {
-			s.StalledFor, s.LastError = max(s.StalledFor, waited), cmp.Or(s.LastError, "the store has not synced the log")
+		load := w.stage.Load()
+		s.StagedBytes, s.LogBudget = load.Held, w.throttle.Budget()
+		if waited := max(w.log.Waited(), load.Overdue); waited >= time.Second {
+			s.StalledFor, s.LastError = max(s.StalledFor, waited), cmp.Or(s.LastError, "the store takes no writes")
 		}
 	}
 	_ = l.extents.Read(func(st *extents.State) {

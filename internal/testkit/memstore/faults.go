@@ -74,7 +74,11 @@ const (
 	CutOff                  // this call and later ones fail until Reconnect
 	Die                     // not carried out, and the client is killed
 	DieAfter                // carried out, and the client is killed
+	Hang                    // not carried out, and fails only after HangTime
 )
+
+// HangTime is how long a client waits for a server that is silent.
+const HangTime = 30 * time.Second
 
 // Plan gives each fault's chance for each operation. The zero plan has no faults.
 type Plan struct {
@@ -180,6 +184,9 @@ func (c *Client) judge(op Op) (v verdict) {
 	if hook != nil {
 		v.fate = hook(op)
 	}
+	if hook := c.servers.hook.Load(); hook != nil && *hook != nil && v.fate == ByPlan {
+		v.fate = (*hook)(op)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	p := c.plan
@@ -249,6 +256,8 @@ func (c *Client) meet(ctx context.Context, v verdict, op Op, apply func() error)
 	switch v.fate {
 	case Delay:
 		v.latency += v.delay
+	case Hang:
+		v.fate, v.latency = Fail, HangTime
 	case Freeze:
 		interrupt(c.Freeze, c.Thaw)
 	case CutOff:

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hdfslun/hdfslun/store"
@@ -28,6 +29,7 @@ type Servers struct {
 	used     int64
 	counts   Counts
 	late     []*lateCall
+	hook     atomic.Pointer[func(Op) Fate]
 }
 
 // node is a directory if it has children, else a file.
@@ -201,6 +203,9 @@ func (s *Servers) PowerCut() {
 		}
 	})
 }
+
+// SetHook is [Client.SetHook] for all clients, also later ones. A client's own hook comes first.
+func (s *Servers) SetHook(hook func(Op) Fate) { s.hook.Store(&hook) }
 
 // SetLoss chooses what later power cuts and releases lose.
 func (s *Servers) SetLoss(loss Loss) {

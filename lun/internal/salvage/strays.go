@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/hdfslun/hdfslun/chunkmap"
+	"github.com/hdfslun/hdfslun/lun/internal/blocks"
 	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/link"
@@ -57,7 +58,7 @@ func (s *strays) applyBelow(st *extents.State, n format.Number) error {
 type finder struct {
 	link                *link.Link
 	chunkBlocks, chunks uint64
-	last                uint64 // the next file is likely to be of a chunk soon after
+	last                uint64 // the next file is likely to be of a chunk near this one
 }
 
 func (f *finder) identify(ctx context.Context, file link.Listed) (chunk uint64, e chunkmap.Entry, ok bool) {
@@ -74,10 +75,14 @@ func (f *finder) identify(ctx context.Context, file link.Listed) (chunk uint64, 
 		return 0, e, false
 	}
 	matches := file.Seal().Matcher(first)
-	for i := range f.chunks {
-		if chunk = (f.last + i) % f.chunks; matches(chunk*f.chunkBlocks + uint64(dir[0].First)) {
-			f.last = chunk
-			return chunk, e, true
+	// The fewer numbers are tried, the less likely a match by chance.
+	const near = 64
+	for _, r := range []blocks.Range{{From: f.last - min(f.last, near), To: min(f.last+near, f.chunks)}, {To: f.chunks}} {
+		for chunk = r.From; chunk < r.To; chunk++ {
+			if matches(chunk*f.chunkBlocks + uint64(dir[0].First)) {
+				f.last = chunk
+				return chunk, e, true
+			}
 		}
 	}
 	return 0, e, false

@@ -31,7 +31,7 @@ func (f *Feed) isOpen() bool { return int64(f.s.queue.waiting()) >= f.gate.Load(
 type Needs struct {
 	Waiting     int  // writes that are in no record
 	Uncommitted int  // and those that the store does not have
-	Unmaps      bool // some of those are unmaps
+	Frees       bool // an unmap is staged, or waits to be
 	Due         bool // the waiting writes should become a record now
 	Paused      bool // the store has all writes, and none has come for a while
 	Closing     bool
@@ -52,7 +52,8 @@ func (f *Feed) Needs(now time.Time) Needs {
 func (f *Feed) needs(now time.Time) Needs {
 	s, q := f.s, &f.s.queue
 	return Needs{
-		Waiting: q.waiting(), Uncommitted: len(q.ops) - q.committed, Unmaps: len(q.zeros) > 0, Due: f.isDue(now),
+		Waiting: q.waiting(), Uncommitted: len(q.ops) - q.committed, Frees: len(q.zeros) > 0 || s.wantCaching && !s.caching && s.Shared.Full(),
+		Due:    f.isDue(now),
 		Paused: q.seq == s.stored.Complete && (s.closing || now.Sub(s.lastUsed) >= budget.IdleTime), Closing: s.closing,
 		Caching: s.wantCaching, Term: s.cachingTerm, Unheeded: s.wantCaching != s.caching,
 	}
@@ -139,6 +140,9 @@ func (f *Feed) Commit(marks format.Marks, term int) {
 	s := f.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if marks.Complete > s.stored.Complete {
+		s.progressed = time.Now()
+	}
 	s.stored = marks
 	s.queue.commit(marks.Complete)
 	s.queue.release(s.uploads.oldestRead())

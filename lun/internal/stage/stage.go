@@ -60,11 +60,12 @@ type Stage struct {
 	queue   queue
 	uploads uploads
 
-	stored   format.Marks // of the last record that was applied
-	flushTo  uint64       // somebody waits for all up to here
-	lastUsed time.Time
-	claims   []blocks.Range // being read and patched for a write of part of a block
-	closing  bool
+	stored     format.Marks // of the last record that was applied
+	flushTo    uint64       // somebody waits for all up to here
+	lastUsed   time.Time
+	progressed time.Time      // when a write was last committed
+	claims     []blocks.Range // being read and patched for a write of part of a block
+	closing    bool
 
 	// The store must know when writes may be acknowledged ahead of it, or no later owner could tell whether any
 	// were lost. Writers wait for a record that says so; after a pause another takes it back.
@@ -253,6 +254,7 @@ type Load struct {
 	Held, ForLog int64 // bytes
 	Tracked      int   // writes, blocks and chunks
 	LastUsed     time.Time
+	Overdue      time.Duration // for how long writes have been due in the store, and none has got there
 }
 
 // Load describes the stage.
@@ -260,7 +262,11 @@ func (s *Stage) Load() Load {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	tracked := len(s.queue.ops) + len(s.queue.blocks) + len(s.uploads.open) + len(s.uploads.out)
-	return Load{Held: s.queue.held(), ForLog: s.forLog(), Tracked: tracked, LastUsed: s.lastUsed}
+	load := Load{Held: s.queue.held(), ForLog: s.forLog(), Tracked: tracked, LastUsed: s.lastUsed}
+	if q := &s.queue; q.committed < len(q.ops) {
+		load.Overdue = min(time.Since(q.ops[q.committed].at)-stageTime, time.Since(s.progressed))
+	}
+	return load
 }
 
 // Close frees the ring of a LUN that has been halted.

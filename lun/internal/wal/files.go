@@ -136,7 +136,7 @@ func (f *logFiles) end() error {
 // replace has the head state the open log's length and name the next, which only then may take records.
 func (f *logFiles) replace(next *openLog) error {
 	ctx, old := f.Life.Ctx, f.open
-	if f.Feed.Needs(time.Time{}).Unmaps {
+	if f.Feed.Needs(time.Time{}).Frees {
 		ctx = budget.Freeing(ctx)
 	}
 	if err := f.changeRoot(ctx, old, next, func(*format.Head) {}); err != nil {

@@ -88,7 +88,7 @@ func (w *Writer) Send() {
 		pause, err := w.step()
 		if err != nil {
 			ctx := ctx
-			if w.Feed.Needs(time.Now()).Unmaps {
+			if w.Feed.Needs(time.Now()).Frees {
 				ctx = budget.Freeing(ctx)
 			}
 			_ = w.Link.BackOff(ctx, &w.trouble, "writing the log", err) // it gives up only when the LUN stops

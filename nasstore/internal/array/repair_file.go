@@ -216,3 +216,12 @@ func (p *patient) writeSums(ctx context.Context, l *link) error {
 	}
 	return put(ctx, l, p.name+sumsSuffix, encoded)
 }
+
+// Heal implements [store.Healer].
+func (a *Array) Heal(ctx context.Context, name string) (bad int, _ error) {
+	r := &repair{Array: a, opt: RepairOptions{ReadData: true}}
+	if r.file(ctx, name); len(r.report.Problems) > 0 {
+		return len(r.report.Repaired), errors.New(r.report.Problems[0])
+	}
+	return len(r.report.Repaired), nil
+}
