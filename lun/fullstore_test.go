@@ -208,7 +208,7 @@ func TestRoomIsKeptFreeForOthers(t *testing.T) {
 			}
 			r.ok(l.Resize(ctx, 64*mib))
 			size := int64(len(r.fill(l, 0)))
-			if used := r.servers.Used(); used < 7*mib/2 || used > 9*mib/2 {
+			if used := r.servers.Used(); used < 3*mib || used > 4*mib {
 				r.Fatalf("%d bytes are used", used)
 			}
 			r.ok(l.Unmap(ctx, 0, size/2))

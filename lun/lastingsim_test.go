@@ -150,7 +150,7 @@ func (s *site) moveAside() {
 		copy(d.want, p)
 		flushed = append(flushed, inBackground(func() error { return errors.Join(d.WriteAt(ctx, p, 0), d.Flush(ctx)) }))
 	}
-	time.Sleep(time.Duration(s.rng.IntN(60_000)) * time.Millisecond)
+	time.Sleep(time.Second + time.Duration(s.rng.IntN(60_000))*time.Millisecond)
 	s.move("store", format.Top)
 	for _, done := range flushed {
 		s.ok(done())

@@ -87,7 +87,7 @@ type writeSide struct {
 func newWriteSide(l *LUN, o *meta.Owner, staging *ring.Ring) *writeSide {
 	p, m, k := l.pool, l.extents, l.link
 	w := &writeSide{readSide: &l.readSide, owner: o, admin: make(wait.Turn, 1), files: gc.NewCollector(o, m)}
-	maker := &newfile.Maker{Link: k, Lineage: m.Lineage, Tracker: w.files, CheckOwner: o.Check}
+	maker := &newfile.Maker{Link: k, Lineage: m.Lineage, Tracker: w.files, Owner: o}
 	w.chunks = &chunkfile.Writer{Maker: maker, Disk: l.disk}
 	w.throttle = compact.NewThrottle(m, p.shared, l.opt.limits(p.shared.Sizes))
 	w.stage = stage.New(stage.Config{

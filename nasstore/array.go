@@ -61,7 +61,7 @@ func changeMembers(ctx context.Context, paths []string, newPath string, opt Opti
 
 func arrayMounts(paths ...string) (mounts []array.Mount, _ error) {
 	for _, path := range paths {
-		m, err := newMount(path, memberTimeout)
+		m, err := newMount(path, memberTimeout, len(paths))
 		if err != nil {
 			return nil, err
 		}
@@ -74,7 +74,9 @@ func arrayMounts(paths ...string) (mounts []array.Mount, _ error) {
 func (m *mount) marked(marker string) store.Tree {
 	view := *m
 	view.guard = guard{missing: array.ErrNoMarker, check: func(root directory) error {
-		root.refresh(".")
+		if err := root.refresh("."); err != nil {
+			return err
+		}
 		_, err := root.freshStat(marker)
 		if isMissing(err) {
 			return array.ErrNoMarker

@@ -53,7 +53,7 @@ func OpenDir(ctx context.Context, path string, opt Options) (*Dir, error) {
 	if opt.Replicas > 1 || opt.Replicas < 0 {
 		return nil, fmt.Errorf("%w: one directory cannot hold %d replicas; name several, with commas between", fs.ErrInvalid, opt.Replicas)
 	}
-	m, err := newMount(path, cmp.Or(opt.Timeout, defaultDirTimeout))
+	m, err := newMount(path, cmp.Or(opt.Timeout, defaultDirTimeout), 1)
 	if err != nil {
 		return nil, err
 	}

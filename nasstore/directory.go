@@ -70,17 +70,24 @@ func (d directory) freshStat(name string) (unix.Statx_t, error) {
 	return d.stat(name, unix.AT_STATX_FORCE_SYNC)
 }
 
-func (d directory) refresh(dir string) {
-	_, _ = d.freshStat(dir) // the call that follows meets the same error
+// refresh makes the next look at a directory's entries ask the server. One that is missing has none.
+func (d directory) refresh(dir string) error {
+	if _, err := d.freshStat(dir); !isMissing(err) && !errors.Is(err, unix.ENOTDIR) {
+		return err
+	}
+	return nil
 }
 
-// refreshAbove refreshes each directory on the way to a name, from the top.
-func (d directory) refreshAbove(name string) {
+// refreshAbove refreshes each directory on the way to a name, from the top. Linux trusts a cached name until the
+// attributes of its parent are refreshed.
+func (d directory) refreshAbove(name string) error {
 	dir := path.Dir(name)
 	if dir != "." {
-		d.refreshAbove(dir)
+		if err := d.refreshAbove(dir); err != nil {
+			return err
+		}
 	}
-	d.refresh(dir)
+	return d.refresh(dir)
 }
 
 func (d directory) syncDir(dir string) error {
@@ -128,7 +135,9 @@ func (d directory) renameExclusive(from, to string) error {
 	}
 	// NFS has no exclusive rename. The only name that clients race for is a register's key: a directory with something
 	// in it, which no rename replaces.
-	d.refresh(path.Dir(to))
+	if err := d.refresh(path.Dir(to)); err != nil {
+		return err
+	}
 	if _, err := d.freshStat(to); err == nil {
 		return unix.EEXIST
 	}

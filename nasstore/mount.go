@@ -44,12 +44,27 @@ type guard struct {
 	missing error // the verdict if the path leads nowhere
 }
 
-func newMount(root string, timeout time.Duration) (*mount, error) {
+// newMount returns one of so many mounts of a store.
+func newMount(root string, timeout time.Duration, mounts int) (*mount, error) {
 	if root == "" {
 		return nil, fmt.Errorf("%w: the path of a store's directory is empty", fs.ErrInvalid)
 	}
 	root, err := filepath.Abs(root)
-	return &mount{root: root, timeout: timeout, calls: make(chan struct{}, maxCalls), readers: new(descriptors), unsynced: new(atomic.Int64)}, err
+	// A store takes about half of the process's descriptors: this share for calls, which have up to three open, as much
+	// again for files that are read, and the rest for those that are written.
+	share := int(min(descriptorLimit()/6, 1<<16)) / mounts
+	return &mount{
+		root: root, timeout: timeout, calls: make(chan struct{}, min(max(share/3, 4), maxCalls)),
+		readers: &descriptors{limit: min(share, maxDescriptors)}, unsynced: new(atomic.Int64),
+	}, err
+}
+
+func descriptorLimit() uint64 {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {
+		return 1024
+	}
+	return limit.Cur
 }
 
 // bounded runs f, which may block for ever, and waits for it until limit has passed. If nobody waits for f's result
@@ -132,7 +147,9 @@ func insist[T any](m *mount, checked bool, name string, f func(root directory, n
 		return value, err
 	}
 	return inRoot(m, true, func(root directory) (T, error) {
-		root.refreshAbove(name)
+		if err := root.refreshAbove(name); err != nil {
+			return value, err
+		}
 		return f(root, name)
 	})
 }

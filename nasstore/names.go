@@ -1,6 +1,7 @@
 package nasstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +29,9 @@ func entryOf(name string, st unix.Statx_t) store.Entry {
 // Stat describes a name as it is now.
 func (m *mount) Stat(ctx context.Context, name string) (store.Entry, error) {
 	return ask(ctx, m, "stat", name, func(root directory, name string) (store.Entry, error) {
-		root.refresh(path.Dir(name))
+		if err := root.refresh(path.Dir(name)); err != nil {
+			return store.Entry{}, err
+		}
 		st, err := root.freshStat(name)
 		return entryOf(name, st), err
 	})
@@ -46,7 +49,9 @@ func (m *mount) Release(context.Context, string) error { return nil }
 // List returns the entries of a directory, sorted by name.
 func (m *mount) List(ctx context.Context, dir string) ([]store.Entry, error) {
 	return ask(ctx, m, "list", dir, func(root directory, dir string) (entries []store.Entry, _ error) {
-		root.refresh(dir)
+		if err := cmp.Or(root.refresh(path.Dir(dir)), root.refresh(dir)); err != nil {
+			return nil, err
+		}
 		found, err := root.readDir(dir)
 		if err != nil {
 			return nil, err
@@ -86,7 +91,9 @@ func (m *mount) Rename(ctx context.Context, from, to string) error {
 	}
 	return m.change(ctx, "rename", from, func(root directory, from string) error {
 		// NFS finds a directory by its handle, so a cached entry would lead into one that has been renamed.
-		root.refresh(path.Dir(path.Dir(to)))
+		if err := root.refreshAbove(to); err != nil {
+			return err
+		}
 		m.readers.evict(from)
 		m.unsynced.Add(1)
 		if err := root.renameExclusive(from, to); err != nil {
@@ -105,12 +112,17 @@ func (m *mount) Rename(ctx context.Context, from, to string) error {
 }
 
 // SetModTime sets a name's time. The time itself is not synced, which would put a commit of the file system's journal
-// in the way of reads, but the name is.
+// in the way of reads, but the name is. Only its owner may choose a name's time; for other users it becomes the present.
 func (m *mount) SetModTime(ctx context.Context, name string, t time.Time) error {
 	stamp := unix.NsecToTimespec(t.Truncate(time.Millisecond).UnixNano())
 	return m.change(ctx, "set the time of", name, func(root directory, name string) error {
-		root.refresh(path.Dir(name))
+		if err := root.refresh(path.Dir(name)); err != nil {
+			return err
+		}
 		err := uninterrupted(func() error { return unix.UtimesNanoAt(int(root), name, []unix.Timespec{stamp, stamp}, 0) })
+		if errors.Is(err, unix.EPERM) {
+			err = uninterrupted(func() error { return unix.UtimesNanoAt(int(root), name, nil, 0) })
+		}
 		if err == nil && m.unsynced.Load() > 0 {
 			return root.syncDir(path.Dir(name))
 		}

@@ -13,6 +13,7 @@ import (
 )
 
 // TestOnNFS runs the suites in a guest, with each of their two clients on an NFS mount that has caches of its own.
+// The guest then has two gateways of different users take a LUN from each other there.
 func TestOnNFS(t *testing.T) {
 	mounts := strings.Split(os.Getenv("NASSTORE_TEST_NFS"), ",")
 	if len(mounts) < 2 {
@@ -55,9 +56,13 @@ func runInGuest(t *testing.T) {
 	t.Cleanup(func() { must(t, exec.Command("ip", "netns", "delete", namespace).Run()) })
 	self, err := os.Executable()
 	must(t, err)
-	out, err := exec.Command("ip", "netns", "exec", namespace, "env", "GUEST_TIMEOUT=540", "../scripts/guest-run", "--program", self,
+	daemon := filepath.Join(t.TempDir(), "hdfslun")
+	if out, err := exec.Command("go", "build", "-o", daemon, "../cmd/hdfslun").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	out, err := exec.Command("ip", "netns", "exec", namespace, "env", "GUEST_TIMEOUT=900", "../scripts/guest-run", "--program", self, "--program", daemon,
 		"--module", "loop", "--module", "nfsd", "--module", "nfsv4", "testdata/nfs-guest.sh").CombinedOutput()
-	if err != nil || !strings.Contains(string(out), "PASS") {
+	if err != nil || !strings.Contains(string(out), "PASS") || !strings.Contains(string(out), "the gateways took turns") {
 		t.Fatalf("%v\n%s", err, out)
 	}
 }

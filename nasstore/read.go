@@ -43,6 +43,7 @@ func borrow(size int) (*[]byte, *sync.Pool) {
 type descriptors struct {
 	mu     sync.Mutex
 	files  map[string]*os.File
+	limit  int
 	closed bool
 }
 
@@ -55,7 +56,7 @@ func (d *descriptors) get(name string) *os.File {
 // keep takes a file over, and closes it sooner or later.
 func (d *descriptors) keep(name string, f *os.File) {
 	d.mu.Lock()
-	room := !d.closed && d.files[name] == nil && len(d.files) < maxDescriptors
+	room := !d.closed && d.files[name] == nil && len(d.files) < d.limit
 	if room {
 		if d.files == nil {
 			d.files = map[string]*os.File{}

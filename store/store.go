@@ -186,7 +186,8 @@ type Tree interface {
 	// Stat describes a name as it is now, never from a cache.
 	Stat(ctx context.Context, name string) (Entry, error)
 
-	// SetModTime sets a name's time, to the millisecond, by a journalled call.
+	// SetModTime sets a name's time, to the millisecond, by a journalled call. Where only a name's owner may choose
+	// its time, others set it to the present.
 	SetModTime(ctx context.Context, name string, t time.Time) error
 }
 

@@ -49,7 +49,6 @@ func (r *registers) Load(ctx context.Context, key string) (store.Record, error) 
 	return store.Record{}, Describe("load", key, errBusy)
 }
 
-
 // CheckSwap refuses arguments that no Swap can take.
 func CheckSwap(old, next store.Version, value []byte) error {
 	switch {

@@ -2,6 +2,7 @@ package register
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io/fs"
 	"strings"
@@ -234,4 +235,38 @@ func FuzzDecode(f *testing.F) {
 			t.Fatal("accepted bytes that encode would not write")
 		}
 	})
+}
+
+// overtaken is an NFS client that has just looked a directory up when another client renames it: its listing and what
+// it does inside follow the directory to the new name.
+type overtaken struct {
+	store.Tree
+	from     string
+	overtake func() (to string)
+	to       string
+}
+
+func (o *overtaken) List(ctx context.Context, dir string) ([]store.Entry, error) {
+	if dir == o.from {
+		o.to = o.overtake()
+		dir = o.to
+	}
+	return o.Tree.List(ctx, dir)
+}
+
+func (o *overtaken) Remove(ctx context.Context, name string) error {
+	return o.Tree.Remove(ctx, strings.Replace(name, o.from, o.to, 1))
+}
+
+func TestAHolderThatIsOvertakenWhileItTidiesSparesTheNewValue(t *testing.T) {
+	ctx, servers, old := t.Context(), memstore.New(1), none.Next(1)
+	successor, fenced := Over(servers.Client(1)), old.Keep(2)
+	current := fenced.Next(3)
+	must(t, successor.Swap(ctx, "k", none, old, []byte("one")))
+	tree := &overtaken{Tree: servers.Client(2), from: versionDir("k", State{Version: old}), overtake: func() string {
+		must(t, errors.Join(successor.Swap(ctx, "k", old, fenced, nil), successor.Swap(ctx, "k", fenced, current, []byte("two"))))
+		return versionDir("k", State{Version: current})
+	}}
+	want(t, Over(tree).RemoveIf(ctx, "k", old, nil), store.ErrConflict)
+	storetest.WantRecord(t, successor, "k", current, []byte("two"))
 }

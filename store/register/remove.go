@@ -73,6 +73,11 @@ func (c *Cells) tidy(ctx context.Context, key string, v State) error {
 	if err != nil {
 		return err
 	}
+	// An NFS client may follow the old name into a directory that has been renamed, where a successor's value looks like
+	// garbage. What was listed while v was still current is garbage for ever.
+	if _, err := c.tree.Stat(ctx, dir); err != nil {
+		return err
+	}
 	for _, entry := range entries {
 		if c.isGarbage(entry.Name, v) {
 			if err := c.tree.Remove(ctx, dir+"/"+entry.Name); err != nil {

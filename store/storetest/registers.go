@@ -23,6 +23,7 @@ func Store(t *testing.T, fresh func(t *testing.T) (connect func() store.Store)) 
 		{"SwapReplacesOnlyTheCurrentVersion", swapReplacesCurrent},
 		{"ValuesOfAnySize", valuesOfAnySize},
 		{"AReplacedHolderCanDoNothing", replacedHolder},
+		{"AReplacedHoldersFirstCallHarmsNothing", replacedHoldersFirstCall},
 		{"TouchChangesTheBeat", touchChangesBeat},
 		{"RemoveIfRemoves", removeIfRemoves},
 		{"DropLeavesNothing", dropLeavesNothing},
@@ -93,6 +94,31 @@ func replacedHolder(t *testing.T, a, b store.Store) {
 	WantFile(t, b, "f", []byte("f"))
 	WantFile(t, b, "g", []byte("g"))
 	WantRecord(t, a, key, current, []byte("one"))
+}
+
+// replacedHoldersFirstCall gives each call a register of its own, so that no earlier one has told the client of the change.
+func replacedHoldersFirstCall(t *testing.T, a, b store.Store) {
+	ctx := t.Context()
+	for i, call := range []func(key string, old store.Version, files []string) error{
+		func(key string, old store.Version, _ []string) error { return a.RemoveIf(ctx, key, old, nil) },
+		func(key string, old store.Version, files []string) error { return a.RemoveIf(ctx, key, old, files[:1]) },
+		func(key string, old store.Version, files []string) error { return a.RemoveIf(ctx, key, old, files) },
+		func(key string, old store.Version, _ []string) error {
+			return a.Swap(ctx, key, old, old.Next(2), []byte("late"))
+		},
+		func(key string, old store.Version, _ []string) error { return a.Drop(ctx, key, old) },
+	} {
+		key, old, files := fmt.Sprint("keys/k", i), none.Next(1), []string{fmt.Sprint("f", i), fmt.Sprint("g", i)}
+		Must(t, errors.Join(a.Swap(ctx, key, none, old, []byte("one")), Put(ctx, a, files[0], nil), Put(ctx, a, files[1], nil)))
+		Must(t, a.RemoveIf(ctx, key, old, nil)) // the client has the names in its cache
+		fenced := old.Keep(2)
+		current := fenced.Next(3)
+		Must(t, errors.Join(b.Swap(ctx, key, old, fenced, nil), b.Swap(ctx, key, fenced, current, []byte("two"))))
+		Want(t, call(key, old, files), store.ErrConflict)
+		WantRecord(t, b, key, current, []byte("two"))
+		WantFile(t, b, files[0], nil)
+		WantFile(t, b, files[1], nil)
+	}
 }
 
 func touchChangesBeat(t *testing.T, a, b store.Store) {

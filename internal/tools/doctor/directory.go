@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/nasstore"
 )
 
 const readWriteSearch = 0o7
@@ -22,6 +23,9 @@ func (r *Report) examineDirectories(ctx context.Context, store backend.Options) 
 		dir, permission := writableLocalDir(root, "--store")
 		if dir != root && permission.Verdict == OK && backend.KindOf(store.Location) == backend.Array {
 			permission = failure("the member %s does not exist", root).cure("mount it")
+		}
+		if doubt, cure := nasstore.FencingDoubt(dir); doubt != "" {
+			r.add("file system", warning("%s", doubt).cure("%s", cure))
 		}
 		if r.add("permissions", permission) && r.add("space", localRoom(dir)) {
 			r.add("sync", localSyncs(ctx, dir))

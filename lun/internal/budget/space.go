@@ -52,6 +52,7 @@ func NewSpace(st store.Store, log *slog.Logger, base int64, floor Floor) *Space 
 	s.reserve.store, s.reserve.base = st, base
 	s.free.Store(plenty)
 	s.total.Store(plenty)
+	s.aboveFloor.Store(plenty)
 	s.gateways.Store(1)
 	return s
 }
@@ -67,7 +68,7 @@ func (s *Space) Full() bool { return s.full.Load() }
 
 // Spent returns how much of Free is the room of a reserve that has been deleted.
 func (s *Space) Spent() int64 {
-	if !s.Full() || s.aboveFloor.Load() <= 0 {
+	if !s.Full() {
 		return 0
 	}
 	return min(s.Free(), s.plan().size())
@@ -151,10 +152,17 @@ func (s *Space) RanOut(ctx context.Context) {
 	s.changed.Ring()
 }
 
-// HeedOthers refuses new data if another gateway has run out, since the room that is left is then for what was staged
-// before. A LUN calls it before it makes room in its stage.
-func (s *Space) HeedOthers(ctx context.Context) {
-	if s.gateways.Load() > 1 && s.scarce() && !s.Full() {
+// Took is told of the bytes that this gateway writes, so that it need not wait for the next look to see the floor.
+func (s *Space) Took(bytes int) { s.aboveFloor.Add(-int64(bytes)) }
+
+// Heed refuses new data if the floor has been reached, or another gateway has run out: the room that is left is then
+// for what was staged before. A LUN calls it before it makes room in its stage.
+func (s *Space) Heed(ctx context.Context) {
+	switch {
+	case s.Full():
+	case s.aboveFloor.Load() <= 0:
+		_ = s.Tend(ctx) // the watch tries again
+	case s.gateways.Load() > 1 && s.scarce():
 		if _, err := s.store.Length(ctx, format.ReserveName); errors.Is(err, fs.ErrNotExist) {
 			s.refuseWrites("another gateway found no room")
 		}

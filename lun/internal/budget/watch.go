@@ -1,6 +1,7 @@
 package budget
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -73,9 +74,9 @@ func (s *Space) Tend(ctx context.Context) error {
 		if err := s.Measure(ctx); err != nil {
 			return err
 		}
-		why, err := s.restore(ctx)
+		err := s.restore(ctx)
 		if errors.Is(err, store.ErrFull) {
-			s.refuseWrites(why)
+			s.refuseWrites("its reserve does not fit")
 			return nil
 		} else if err != nil {
 			return err
@@ -87,24 +88,25 @@ func (s *Space) Tend(ctx context.Context) error {
 	})
 }
 
-// restore fails with store.ErrFull, and says why, while new data must be refused.
-func (s *Space) restore(ctx context.Context) (why string, err error) {
+// restore fails with store.ErrFull while new data must be refused.
+func (s *Space) restore(ctx context.Context) error {
 	s.mu.Lock()
 	seat := s.seat
 	s.mu.Unlock()
 	found, err := s.reserve.look(ctx)
 	if err != nil {
-		return "", err
+		return err
 	}
 	s.gateways.Store(s.reserve.renewClaims(ctx, found, seat, s.writers.Load() > 0))
-	plan := s.plan()
-	if above := s.aboveFloor.Load(); above <= 0 || s.Full() && above < plan.main/3 {
-		return "the rest of the cluster's room is kept free for others", store.ErrFull
+	if s.aboveFloor.Load() <= 0 { // the reserve pays for what is staged, as in a store that is full
+		s.refuseWrites("the rest of the cluster's room is kept free for others")
+		_, err := s.reserve.spend(ctx)
+		return cmp.Or(err, store.ErrFull)
 	}
-	size, made, err := s.reserve.restore(ctx, found, plan, s.Free())
+	size, made, err := s.reserve.restore(ctx, found, s.plan(), s.Free())
 	if errors.Is(err, errRemoved) {
 		if err := s.Measure(ctx); err != nil {
-			return "", err
+			return err
 		}
 		return s.restore(ctx)
 	}
@@ -114,5 +116,5 @@ func (s *Space) restore(ctx context.Context) (why string, err error) {
 	if made {
 		err = errors.Join(err, s.Measure(ctx))
 	}
-	return "its reserve does not fit", err
+	return err
 }

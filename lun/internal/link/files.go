@@ -122,6 +122,14 @@ func (k *Link) Prune(ctx context.Context, dirs ...string) error {
 	return nil
 }
 
+// Unmake deletes a file that was made by mistake, and the directories that this leaves empty. It tries once.
+func (k *Link) Unmake(ctx context.Context, name string) {
+	err := k.Store.Remove(ctx, name)
+	for dir := path.Dir(name); err == nil && dir != "."; dir = path.Dir(dir) {
+		err = k.Store.Prune(ctx, dir)
+	}
+}
+
 // AsWriteFailure keeps a new file's vanishing, as when its empty directory was pruned, from counting as a loss.
 func AsWriteFailure(err error) error {
 	if fault.IsLoss(err) {

@@ -62,3 +62,14 @@ func (o *Owner) isDeleted(ctx context.Context) bool {
 	_, err = c.Living(o.Head().ID())
 	return err != nil
 }
+
+// HeadIsThere fails unless the LUN has a head, whoever owns it. It does not wait for one.
+func (o *Owner) HeadIsThere(ctx context.Context) error {
+	if o.store.Store.Holds(ctx, o.key, o.current.Load().version) == nil {
+		return nil
+	}
+	if record, err := o.store.Store.Load(ctx, o.key); record.Version == (store.Version{}) {
+		return err
+	}
+	return nil
+}

@@ -62,8 +62,8 @@ func (s Store) settleCopies(ctx context.Context, key string, old, next store.Ver
 	}
 	whole := func(c storedCopy) bool { return c.Value == next.Value && c.Size == int64(format.TwinSize(len(value))) }
 	if s.CanLoseRegisters() && !slices.ContainsFunc(copies, whole) {
-		if err := s.Store.Holds(ctx, key, next); errors.Is(err, store.ErrConflict) { // its successor has a copy
-			return nil
+		if err := s.Store.Holds(ctx, key, next); errors.Is(err, store.ErrConflict) {
+			return s.superseded(ctx, key)
 		} else if err != nil {
 			return err
 		}
@@ -74,6 +74,7 @@ func (s Store) settleCopies(ctx context.Context, key string, old, next store.Ver
 			return err
 		} else if errors.Is(s.Store.Holds(ctx, key, next), store.ErrConflict) {
 			s.withdrawCopy(ctx, key, next)
+			return s.superseded(ctx, key)
 		}
 	}
 	for _, c := range copies {
@@ -86,15 +87,30 @@ func (s Store) settleCopies(ctx context.Context, key string, old, next store.Ver
 	return nil
 }
 
+// superseded is the outcome of copying a version that the register does not have. Its successor sees to the copies. But
+// if the register is absent, the swap is to be repeated when it is back.
+func (s Store) superseded(ctx context.Context, key string) error {
+	if _, err := s.Store.Load(ctx, key); errors.Is(err, fs.ErrNotExist) {
+		return store.ErrConflict
+	}
+	return nil
+}
+
 // withdrawCopy deletes the copy of a value that the register does not have. What it cannot, the next swap does.
 func (s Store) withdrawCopy(ctx context.Context, key string, v store.Version) {
-	if now, err := s.Store.Load(ctx, key); err != nil || now.Version.Value == v.Value {
+	now, err := s.Store.Load(ctx, key)
+	if errors.Is(err, fs.ErrNotExist) {
+		// The copy stays for a register that is lost. If it is all that the store has, that was moved aside.
+		if top, err := s.Store.List(ctx, format.Top); err != nil || len(top) > 1 {
+			return
+		}
+	} else if err != nil || now.Version.Value == v.Value {
 		return
 	}
 	copies, _ := s.listCopies(ctx, key)
 	for _, c := range copies {
 		if c.Value == v.Value {
-			_ = s.Store.Remove(ctx, c.path)
+			s.Unmake(ctx, c.path)
 		}
 	}
 }

@@ -20,13 +20,20 @@ type Tracker interface {
 	GiveUp(f format.File, asked bool)
 }
 
+// Owner holds the LUN's head.
+type Owner interface {
+	// Check waits until the head is seen to be in place.
+	Check(context.Context) error
+	// HeadIsThere fails at once if it is not.
+	HeadIsThere(context.Context) error
+}
+
 // Maker starts the files of one LUN.
 type Maker struct {
 	Link    *link.Link
 	Lineage format.Lineage
 	Tracker Tracker
-	// CheckOwner returns once the LUN's head is seen to be in place.
-	CheckOwner func(context.Context) error
+	Owner   Owner
 }
 
 // New returns a file that will not grow beyond maxSize. It makes no call to the store.
@@ -34,13 +41,21 @@ func (m *Maker) New(kind format.Kind, maxSize int64) *File {
 	return &File{File: m.Lineage.File(m.Tracker.NextNumber(), kind), maker: m, MaxSize: maxSize}
 }
 
-// create makes missing directories only after a look at the head. In a store that has been moved aside they would
+// create makes missing directories only between two looks at the head. In a store that has been moved aside they would
 // start a second tree, whose files are lost when the first is put back.
 func (m *Maker) create(ctx context.Context, f format.File, maxSize int64) (store.Writer, error) {
 	w, err := m.Link.Store.Create(ctx, f.Name(), store.CreateOptions{MaxSize: maxSize})
-	if errors.Is(err, fs.ErrNotExist) {
-		if err = m.CheckOwner(ctx); err == nil {
-			w, err = m.Link.Store.Create(ctx, f.Name(), store.CreateOptions{MaxSize: maxSize, Parents: true})
+	if !errors.Is(err, fs.ErrNotExist) {
+		return w, link.AsWriteFailure(err)
+	}
+	if err := m.Owner.Check(ctx); err != nil {
+		return nil, err
+	}
+	w, err = m.Link.Store.Create(ctx, f.Name(), store.CreateOptions{MaxSize: maxSize, Parents: true})
+	if err == nil {
+		if err = m.Owner.HeadIsThere(ctx); err != nil {
+			w.Abort()
+			m.Link.Unmake(ctx, f.Name())
 		}
 	}
 	return w, link.AsWriteFailure(err)
@@ -117,6 +132,7 @@ func (f *File) sendPending(ctx context.Context) error {
 func (f *File) send(ctx context.Context, p []byte) error {
 	for i := 0; i < len(f.writers) && len(p) > 0; i++ {
 		f.maker.Link.Sent.Add(int64(len(p)))
+		f.maker.Link.Space.Took(len(p))
 		if err := f.writers[i].Write(ctx, p); err != nil {
 			return link.AsWriteFailure(err)
 		}

@@ -67,7 +67,7 @@ func (m *Monitor) Unreachable() ([]health.Failure, blocks.Set) {
 	m.mu.Lock()
 	ranges := slices.Clone(m.inLogs)
 	m.mu.Unlock()
-	files := m.disk.Fetcher.Failures.Unreachable()
+	files := m.stillNeeded(m.disk.Fetcher.Failures.Unreachable())
 	for _, f := range files {
 		if f.File.Kind == format.KindChunk {
 			ranges = append(ranges, m.disk.Map.Chunk(f.Chunk))

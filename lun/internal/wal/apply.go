@@ -38,7 +38,7 @@ func (w *Writer) Apply() {
 		if !checked && w.checkOwnership() != nil {
 			return
 		}
-		if w.Link.Space.HeedOthers(ctx); w.apply(next.log, b) != nil {
+		if w.Link.Space.Heed(ctx); w.apply(next.log, b) != nil {
 			return
 		}
 	}
