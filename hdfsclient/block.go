@@ -45,11 +45,15 @@ func (w *Writer) startBlock(ctx context.Context) error {
 	c := w.client
 	deadline := time.Now().Add(max(2*c.opt.DataNodeTimeout, w.patience(0)))
 	var favored []string
+	shortages := 0
 	for pause := (rpc.Backoff{Next: time.Millisecond, Max: 500 * time.Millisecond}); ; {
 		err := w.tryBlock(ctx, favored)
 		if errors.Is(err, errShortage) {
 			if c.full(ctx, w.info.BlockSize, w.minReplicas) {
 				return fmt.Errorf("the DataNodes have no room for a block of %d bytes: %w", w.info.BlockSize, store.ErrFull)
+			}
+			if shortages++; shortages > 1 { // a slow node is better than none
+				c.datanodes.Pardon()
 			}
 			c.datanodes.Recheck(ctx)
 			// The NameNode passes over a node that is busier than most, unless it is asked for by name.
@@ -110,6 +114,8 @@ func (w *Writer) open(ctx context.Context, b *openBlock, stage datanode.Stage, g
 	pipeline, err := datanode.Open(ctx, datanode.Setup{
 		Target: b.Target, Stage: stage, Client: w.lease, Generation: generation, Sent: w.sent,
 		Capacity: w.info.BlockSize, ChunkSize: w.chunk, Patience: w.patience(len(b.Nodes)),
+		Spare:     len(b.Nodes) > 1 && (len(b.Nodes) > w.minReplicas || len(w.client.datanodes.Trusted(w.minReplicas+1)) > w.minReplicas),
+		ReadToken: w.readToken,
 	})
 	if err != nil {
 		return err
@@ -122,6 +128,15 @@ func (w *Writer) open(ctx context.Context, b *openBlock, stage datanode.Stage, g
 	}
 	w.pipeline, b.pipeline = pipeline, pipeline
 	return nil
+}
+
+// readToken returns the token with which to read the open block, or none.
+func (w *Writer) readToken(ctx context.Context) wire.Token {
+	var resp wire.LocationsResponse
+	if w.client.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: w.name, Length: 1}, &resp) != nil || resp.Locations == nil || resp.Locations.Last == nil {
+		return wire.Token{}
+	}
+	return resp.Locations.Last.Token
 }
 
 // endBlock makes the block durable and finishes it. The DataNodes fsync it only if its last packet asks them to.

@@ -16,7 +16,7 @@
 // # Reads
 //
 // A file's block locations are fetched once, and again when a read fails. Replicas are tried in turn, those on
-// DataNodes that failed lately last. The length of a file that is still open comes from a replica that states it.
+// DataNodes that failed or lagged lately last, and a second is asked when the first is late. The length of a file that is still open comes from a replica that states it.
 // If none can, because their DataNodes restarted, the file's lease is recovered first.
 //
 // # Writes

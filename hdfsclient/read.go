@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
@@ -182,8 +183,8 @@ func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r bl
 	}
 	var causes joined
 	var wrong []*datanode.Node
-	for _, n := range b.Replicas() {
-		err := n.Read(ctx, b, r.p, r.off, r.good == nil)
+	for untried := b.ReadOrder(); len(untried) > 0; {
+		n, err := b.ReadAny(ctx, untried, r.p, r.off, r.good == nil)
 		if err == nil {
 			if r.cipher.Apply(r.p, r.base+r.off); r.good != nil && !r.good(r.p) {
 				err = fmt.Errorf("DataNode %s: %w", n.Addr, errRejected)
@@ -201,6 +202,7 @@ func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r bl
 			wrong = append(wrong, n)
 		}
 		causes = append(causes, err)
+		untried = slices.DeleteFunc(slices.Clone(untried), func(other *datanode.Node) bool { return other == n })
 	}
 	return &replicaError{b.ID, causes}
 }

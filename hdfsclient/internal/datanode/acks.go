@@ -14,6 +14,8 @@ const (
 	heartbeatSeqno = -1
 	// busyTimeouts is how many timeouts a pipeline may stay silent while all its nodes answer probes.
 	busyTimeouts = 8
+	// hungTimeouts is how many it may stay silent while one node is seen to store nothing.
+	hungTimeouts = 2
 )
 
 // collect reads acknowledgements until the pipeline ends.
@@ -85,7 +87,7 @@ func (p *Pipeline) lost(cause error) error {
 }
 
 func (p *Pipeline) unresponsive() (*Node, error) {
-	for i, err := range probeAll(context.Background(), p.setup.Nodes) {
+	for i, err := range probeAll(context.Background(), p.setup.Nodes, p.setup.Nodes[0].cluster.Timeout/2) {
 		if err != nil {
 			return p.setup.Nodes[i], errors.New("no answer to a write, nor to a probe")
 		}
@@ -124,20 +126,29 @@ func (p *Pipeline) watch() {
 				idle = 0
 			}
 		case silent >= p.setup.Patience+busyTimeouts*timeout:
-			_ = p.fail(&Failure{text: fmt.Sprintf("the DataNodes behind %s have acknowledged nothing for %v", p.setup.Nodes[0].Addr, silent)})
+			p.giveUp(silent)
 		default:
-			if silent += tick; silent-max(probed, p.setup.Patience) >= timeout/2-tick {
+			if silent += tick; silent == 2*tick && p.setup.Spare {
+				go p.checkStutter()
+			}
+			if silent-max(probed, p.setup.Patience) >= timeout/2-tick {
+				before := probed
 				probed = silent
-				p.investigate(seen)
+				hung := p.setup.Patience + hungTimeouts*timeout
+				p.investigate(seen, before < hung && hung <= silent)
 			}
 		}
 	}
 }
 
-func (p *Pipeline) investigate(seen int64) {
-	n, err := p.unresponsive()
-	if answers, _ := p.progress(); n != nil && answers == seen {
+func (p *Pipeline) investigate(seen int64, disksToo bool) {
+	stuck := func() bool { answers, _ := p.progress(); return answers == seen }
+	if n, err := p.unresponsive(); n != nil && stuck() {
 		_ = p.fail(accuse(n, err))
+	} else if disksToo && len(p.setup.Nodes) > 1 {
+		if n := p.findHungDisk(); n != nil && stuck() {
+			_ = p.fail(banish(n, errors.New("it answers, but stores nothing: its disk may hang")))
+		}
 	}
 }
 

@@ -24,20 +24,24 @@ func (c *Cluster) Block(located wire.LocatedBlock) Block {
 	return b
 }
 
-// Replicas returns the nodes in the order in which to ask them: the NameNode's, nearest first, but suspects last.
+// Replicas returns the nodes in the order in which to ask them: the NameNode's, nearest first, but then those that lag,
+// and suspects last.
 func (b *Block) Replicas() []*Node {
-	if !slices.ContainsFunc(b.Nodes, (*Node).suspect) {
+	if !slices.ContainsFunc(b.Nodes, func(n *Node) bool { return n.suspect() || n.lagging() }) {
 		return b.Nodes
 	}
-	var trusted, suspects []*Node
+	var trusted, lagging, suspects []*Node
 	for _, n := range b.Nodes {
-		if n.suspect() {
+		switch {
+		case n.suspect():
 			suspects = append(suspects, n)
-		} else {
+		case n.lagging():
+			lagging = append(lagging, n)
+		default:
 			trusted = append(trusted, n)
 		}
 	}
-	return append(trusted, suspects...)
+	return slices.Concat(trusted, lagging, suspects)
 }
 
 // Doubtful reports whether only suspects have the block.

@@ -125,7 +125,7 @@ func openFake(t *testing.T, timeout time.Duration, ack func(seqno int64) *wire.P
 			}
 		}
 	})
-	nodes := []*Node{head, fake(t, c, nil)}
+	nodes := []*Node{head, fake(t, c, func(net.Conn, *bufio.Reader) {})}
 	p, err := Open(t.Context(), Setup{Target: Target{Block{Nodes: nodes}, []int{1, 1}, []string{"a", "b"}}, ChunkSize: chunk})
 	if err != nil {
 		t.Fatal(err)
@@ -182,8 +182,9 @@ func TestSyncsOverlapAndABusyNodeIsNotBlamed(t *testing.T) {
 }
 
 func TestSilenceEndsThoughProbesAreAnswered(t *testing.T) {
-	p, _ := openFake(t, 300*time.Millisecond, func(int64) *wire.PipelineAck { return nil })
-	if err := syncOnce(t, p); !errors.As(err, new(*Failure)) {
-		t.Fatalf("got %v", err)
+	p, nodes := openFake(t, 300*time.Millisecond, func(int64) *wire.PipelineAck { return nil })
+	nodes[1].record.stalls = 1 // it was in the last such pipeline too
+	if failure, ok := errors.AsType[*Failure](syncOnce(t, p)); !ok || failure.Node != nodes[1] {
+		t.Fatalf("got %v", failure)
 	}
 }

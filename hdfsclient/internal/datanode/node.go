@@ -41,7 +41,8 @@ type Cluster struct {
 	Key func(ctx context.Context, fresh bool) (*wire.DataEncryptionKey, error)
 	Log *slog.Logger
 
-	moves moves
+	moves   moves
+	hedging hedging
 
 	mu       sync.Mutex
 	nodes    map[wire.DatanodeInfo]*Node
@@ -61,6 +62,9 @@ type Node struct {
 
 	suspectSince atomic.Int64 // Unix nanoseconds; 0 while the node is trusted
 	nextProbe    atomic.Int64
+	bannedUntil  atomic.Int64
+	nextTrial    atomic.Int64 // 0 unless it is lagging
+	record       record
 }
 
 // Node returns the node that the NameNode has described.
@@ -126,7 +130,7 @@ func (c *Cluster) Trusted(count int) (addrs []string) {
 // Recheck probes the suspects now, for a writer that cannot do without them, and trusts those that answer.
 func (c *Cluster) Recheck(ctx context.Context) {
 	suspects := c.Suspects()
-	for i, err := range probeAll(ctx, suspects) {
+	for i, err := range probeAll(ctx, suspects, c.Timeout/2) {
 		if err == nil {
 			suspects[i].trust()
 		}
@@ -167,7 +171,7 @@ func (n *Node) blame(cause error) {
 }
 
 func (n *Node) trust() {
-	if n.suspectSince.Load() != 0 && n.suspectSince.Swap(0) != 0 {
+	if n.suspectSince.Load() != 0 && !n.banned() && n.suspectSince.Swap(0) != 0 {
 		n.cluster.Log.Info("a DataNode answers again", "datanode", n.Addr)
 	}
 }
@@ -195,11 +199,11 @@ func (n *Node) Probe(ctx context.Context, timeout time.Duration) error {
 	return n.failure(err)
 }
 
-func probeAll(ctx context.Context, nodes []*Node) []error {
+func probeAll(ctx context.Context, nodes []*Node, timeout time.Duration) []error {
 	errs := make([]error, len(nodes))
 	var wg sync.WaitGroup
 	for i, n := range nodes {
-		wg.Go(func() { errs[i] = n.Probe(ctx, n.cluster.Timeout/2) })
+		wg.Go(func() { errs[i] = n.Probe(ctx, timeout) })
 	}
 	wg.Wait()
 	return errs

@@ -60,6 +60,9 @@ type Setup struct {
 	Capacity   int64  // the file's block size
 	ChunkSize  int
 	Patience   time.Duration // how much longer than usual a node may stay silent
+	Spare      bool          // the writer can go on without any one of the nodes
+	// ReadToken gets a token to read the block, on a cluster that has tokens.
+	ReadToken func(context.Context) wire.Token
 }
 
 // Failure ends a pipeline. Node is the culprit, or nil if none is known.

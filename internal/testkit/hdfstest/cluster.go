@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"net"
 	"net/http"
 	"net/url"
 	"os"
@@ -190,65 +189,6 @@ func (c *Cluster) portOf(node string) int {
 		return c.port + 7 + 3*n
 	}
 	return c.port + 2*n - 2
-}
-
-// Kill ends a node as a power cut would, but for the page cache.
-func (c *Cluster) Kill(t testing.TB, node string) { t.Helper(); c.harm(t, "kill", node) }
-
-// Pause freezes a node: its sockets stay open and silent.
-func (c *Cluster) Pause(t testing.TB, node string) { t.Helper(); c.harm(t, "pause", node) }
-
-// Resume undoes Pause.
-func (c *Cluster) Resume(t testing.TB, node string) { t.Helper(); c.harm(t, "resume", node) }
-
-// AwaitExit waits until a node that was told to stop has done so.
-func (c *Cluster) AwaitExit(t testing.TB, node string) {
-	t.Helper()
-	pid, err := os.ReadFile(filepath.Join(c.Dir, node, "pid"))
-	for deadline := time.Now().Add(patience); err == nil && time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
-		if command, _ := os.ReadFile("/proc/" + strings.TrimSpace(string(pid)) + "/cmdline"); len(command) == 0 {
-			return
-		}
-	}
-	t.Fatalf("%s did not stop: %v", node, err)
-}
-
-// Restart kills a node if it runs, starts it, and returns once it listens.
-func (c *Cluster) Restart(t testing.TB, node string) {
-	t.Helper()
-	c.Kill(t, node)
-	c.harm(t, "start", node)
-	for deadline := time.Now().Add(patience); ; time.Sleep(100 * time.Millisecond) {
-		conn, err := net.Dial("tcp", c.Addr(node))
-		if err == nil {
-			conn.Close()
-			return
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("%s did not start: %v", node, err)
-		}
-	}
-}
-
-// Failover kills one NameNode and makes the other active.
-func (c *Cluster) Failover(t testing.TB, from, to string) {
-	t.Helper()
-	c.Kill(t, from)
-	c.harm(t, "haadmin", "-Dipc.client.connect.max.retries=0", "-transitionToActive", "--forceactive", to)
-}
-
-// SafeMode makes the NameNode refuse changes, or take them again.
-func (c *Cluster) SafeMode(t testing.TB, on bool) {
-	t.Helper()
-	c.harm(t, "dfsadmin", "-safemode", map[bool]string{true: "enter", false: "leave"}[on])
-}
-
-func (c *Cluster) harm(t testing.TB, command string, args ...string) {
-	t.Helper()
-	if !c.private {
-		t.Fatalf("%s %v would harm other tests: use hdfstest.Start", command, args)
-	}
-	c.Run(t, command, args...)
 }
 
 // Run runs one of Hadoop's own commands and returns its output: as the superuser dfs, dfsadmin, haadmin,

@@ -30,12 +30,13 @@ type Options struct {
 	Kerberos   bool     // principals hdfs (the superuser) and alice (in the ticket cache), both in Keytab
 	Protection string   // with Kerberos, of RPC and data: authentication (the default), integrity or privacy
 	KMS        bool     // a key server, for encryption zones
+	OwnDisks   bool     // for HangDisk
 	Settings   []string // key=value
 }
 
 func (o Options) args() []string {
 	args := []string{"--quick", "--lived-in", "--datanodes", strconv.Itoa(max(o.DataNodes, 1))}
-	for flag, on := range map[string]bool{"--ha": o.HA, "--kerberos": o.Kerberos, "--kms": o.KMS, "--router": o.Router} {
+	for flag, on := range map[string]bool{"--ha": o.HA, "--kerberos": o.Kerberos, "--kms": o.KMS, "--router": o.Router, "--own-disks": o.OwnDisks} {
 		if on {
 			args = append(args, flag)
 		}
