@@ -120,7 +120,7 @@ func TestAClusterWithSettingsOfItsOwn(t *testing.T) {
 		must(t, err)
 		thrower(t, standby, cluster.Addr("nn2"), func(string) string { return "" })
 		thrower(t, active, cluster.Addr("nn1"), func(string) string { return "" })
-		defer func(real func(context.Context, string) ([]string, error)) { lookupHost = real }(lookupHost)
+		defer func(usual func(context.Context, string) ([]string, error)) { lookupHost = usual }(lookupHost)
 		lookupHost = func(context.Context, string) ([]string, error) { return []string{"127.0.0.2", "127.0.0.3"}, nil }
 		named := dialURL(t, "hdfs://ns", both(standby.Addr().String(), "", "dfs.client.failover.resolve-needed.ns=true"))
 		must(t, errOf(named.Stat(ctx, d)))

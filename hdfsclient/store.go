@@ -67,7 +67,7 @@ func (s *Store) Client() *Client { return s.client }
 func (s *Store) Close() error { return s.client.Close() }
 
 // ErrTooOld reports a cluster that cannot be trusted with LUNs.
-var ErrTooOld = errors.New("the cluster runs a Hadoop older than 2.10, whose DataNodes can lose a synced block in a power cut")
+var ErrTooOld = errors.New("the cluster runs a Hadoop older than 2.10, the minimum for LUNs: 2.7, for one, can lose a synced block in a power cut")
 
 // CheckStore fails with ErrTooOld or ErrSpread if LUNs would not be safe in a directory, which must exist.
 func (c *Client) CheckStore(ctx context.Context, dir string) error {

@@ -26,7 +26,7 @@ var (
 
 // decode returns a document in UTF-8, without its declaration.
 func decode(b []byte) (string, error) {
-	var charset encoding.Encoding = encoding.Nop
+	charset := encoding.Nop
 	switch match := label.FindSubmatch(declaration.Find(b)); {
 	case bytes.HasPrefix(b, []byte("<\x00")):
 		charset = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)

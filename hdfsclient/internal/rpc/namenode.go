@@ -127,6 +127,9 @@ func (n *NameNode) run(ctx context.Context, c *call, attempts int) error {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case next == refused && !c.unsure && (c.id.Retry > 0 || n.auth.Kerberos == nil): // a fresh ticket may do
+			if n.auth.Kerberos != nil && n.auth.User != "" { // whoever is refused sees a bare EACCES
+				n.service.Log.Warn("cannot act as a user's proxy; see hadoop.proxyuser.* on the NameNode", "user", n.auth.User, "error", err)
+			}
 			return denied{err}
 		case next == elsewhere:
 			n.pools[at].Drain()
@@ -252,22 +255,25 @@ func (n *NameNode) giveUp(ctx context.Context, c *call, last error) error {
 	if Is(last, "SafeModeException") {
 		return last
 	}
+	if errors.Is(last, kerberos.ErrKDC) {
+		return &Unavailable{last.Error(), true}
+	}
 	var causes []string
 	for i, err := range c.failures {
 		if err != nil {
 			causes = append(causes, n.service.Addrs[i]+": "+err.Error())
 		}
 	}
-	return &Unavailable{strings.Join(causes, "; "), errors.Is(last, kerberos.ErrKDC)}
+	return &Unavailable{"no active NameNode answers (" + strings.Join(causes, "; ") + ")", false}
 }
 
-// Unavailable reports that no NameNode answered a call in time.
+// Unavailable reports that no NameNode, or no KDC, answered a call in time.
 type Unavailable struct {
-	causes string
-	kdc    bool
+	text string
+	kdc  bool
 }
 
-func (e *Unavailable) Error() string { return "no active NameNode answers (" + e.causes + ")" }
+func (e *Unavailable) Error() string { return e.text }
 
 func (e *Unavailable) Unwrap() []error {
 	if e.kdc {

@@ -174,5 +174,5 @@ func open(rep messages.KDCRepFields, nonce int, usage uint32, keys ...types.Encr
 		}
 		return ticket{rep.Ticket, identity{rep.CName, rep.CRealm}, part.Key, part.EndTime, part.RenewTill}, nil
 	}
-	return ticket{}, fmt.Errorf("no key opens the KDC's answer, of encryption type %d and version %d; the keytab may be out of date", rep.EncPart.EType, rep.EncPart.KVNO)
+	return ticket{}, fmt.Errorf("no key opens the KDC's answer, of encryption type %d; the keytab may be out of date", rep.EncPart.EType)
 }

@@ -61,8 +61,8 @@ func newSite(t *testing.T) *site {
 		"--srv-host=_kerberos._udp.USERS.TEST,kdc.test,"+port, "--srv-host=_kerberos._tcp.HADOOP.TEST,kdc.test,"+port)
 	kdctest.Serve(t, dns, "tcp", ip+":53")
 	s.resolvConf = write(t, t.TempDir()+"/resolv.conf", "nameserver "+ip+"\n")
-	real := resolver
-	t.Cleanup(func() { resolver = real })
+	usual := resolver
+	t.Cleanup(func() { resolver = usual })
 	resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, ip+":53")
 	}}

@@ -182,7 +182,7 @@ func judgeCluster(ctx context.Context, client *hdfsclient.Client, dir string) Fi
 		return failure("%v", err).cure("look at the NameNode's log")
 	case client.Routed():
 		return warning("a router, which tells the free space of all its namespaces together, and as a rule no quota").
-			cure("for the store to keep room in reserve under a quota, name the nameservice behind the router")
+			cure("for true figures, name the nameservice behind the router")
 	}
 	return ok("Hadoop 2.10 or later, with no router in between")
 }
