@@ -227,9 +227,9 @@ func (w ward) damage(t *testing.T, c *Client, d string) {
 		e := f.layout.Load().extents[0]
 		first := w.replicaFile(t, e, e.Nodes[0])
 		flip(t, first, at+4099)
-		must(t, tree.ReadAt(ctx, name, p, at, check))
-		wantBytes(t, p, data[at:at+len(p)])
 		eventually(t, func() error { // the NameNode is told, and no longer offers that replica, or has replaced it
+			must(t, tree.ReadAt(ctx, name, p, at, check)) // again, since another replica may overtake that one
+			wantBytes(t, p, data[at:at+len(p)])
 			if b, _ := os.ReadFile(first); bytes.Equal(b, data) || !slices.Contains(firstExtent(t, c, d+"/"+name).Nodes, e.Nodes[0]) {
 				return nil
 			}
