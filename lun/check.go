@@ -73,6 +73,9 @@ func onItsCopy(key string) string {
 func (k *checker) catalog(ctx context.Context) (*meta.Catalog, error) {
 	registers := k.pool.store
 	if k.opt.Repair {
+		if c, err := registers.LoadCatalog(ctx); err == nil && c.Features.CheckWrite() != nil {
+			return nil, c.Features.CheckWrite()
+		}
 		restored, err := registers.RestoreCatalog(ctx)
 		if err = k.noteRestored(format.CatalogKey, restored, err); err == nil && k.opt.Salvage {
 			err = listRemains(ctx, k.pool)
@@ -111,14 +114,25 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 	p, key := k.pool, e.ID().HeadKey()
 	if k.opt.Repair && !e.Remains {
 		restored, err := p.store.RestoreHead(ctx, e.ID())
-		if err = k.noteRestored(key, restored, err); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		if err = k.noteRestored(key, restored, err); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, ErrFormat) {
 			return err
 		}
 	}
 	r := DiskReport{Name: e.Name}
-	opened, err := r.judge(p.look(ctx, e, func(l *LUN) error { return k.verify(ctx, l, e.Pins, &r) }))
+	opened, err := r.judge(p.look(ctx, e, func(l *LUN) error { return k.verify(ctx, l, &r) }))
 	if err != nil {
 		return err
+	}
+	if opened {
+		var found verify.Findings
+		if err := k.verifier.Lists(ctx, p.store, e.ID(), &found); err != nil {
+			return err
+		}
+		r.Problems, k.report.Repaired = append(r.Problems, found.Problems...), append(k.report.Repaired, found.Repaired...)
+	}
+	e, _, unlisted := p.store.WithSnapshots(ctx, e) // damage to their list has been reported
+	if unlisted != nil && !errors.Is(unlisted, ErrDamaged) && !errors.Is(unlisted, ErrFormat) {
+		return unlisted
 	}
 	snapshots, allOpened, err := k.checkSnapshots(ctx, e, r.damaged())
 	if err != nil {
@@ -133,7 +147,7 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 		}
 	}
 	k.report.LUNs = append(append(k.report.LUNs, r), snapshots...)
-	if !opened || !allOpened { // what it needs is not known, so nothing is an orphan
+	if !opened || !allOpened || unlisted != nil { // what it needs is not known, so nothing is an orphan
 		return nil
 	}
 	return k.checkOrphans(ctx, e)
@@ -147,7 +161,7 @@ func (k *checker) checkSnapshots(ctx context.Context, e *format.Entry, doubt boo
 		r := DiskReport{Name: e.Name + "@" + e.Snapshots[i].Name}
 		l, err := k.pool.openSnapshot(ctx, e, &e.Snapshots[i])
 		if err == nil {
-			err = k.verify(ctx, l, format.Blob{}, &r)
+			err = k.verify(ctx, l, &r)
 			l.Abandon()
 		}
 		if opened[i], err = r.judge(err); err != nil {
@@ -158,12 +172,10 @@ func (k *checker) checkSnapshots(ctx context.Context, e *format.Entry, doubt boo
 	if !doubt {
 		return reports, true, nil
 	}
-	c, err := k.pool.store.LoadCatalog(ctx)
-	if err != nil {
-		return nil, false, err
-	}
-	now, err := c.Living(e.ID())
-	if err != nil {
+	now, err := k.pool.store.Present(ctx, e.ID())
+	if now != nil && (errors.Is(err, ErrDamaged) || errors.Is(err, ErrFormat)) {
+		return reports, false, nil
+	} else if err != nil {
 		return nil, false, err
 	}
 	for i, s := range slices.Backward(e.Snapshots) {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/health"
 	"github.com/hdfslun/hdfslun/lun/internal/link"
 	"github.com/hdfslun/hdfslun/lun/internal/verify"
@@ -27,7 +26,7 @@ func (r *DiskReport) judge(err error) (opened bool, _ error) {
 }
 
 // verify checks that a disk's files are all there, and finds the blocks that cannot be read.
-func (k *checker) verify(ctx context.Context, l *LUN, pins format.Blob, r *DiskReport) error {
+func (k *checker) verify(ctx context.Context, l *LUN, r *DiskReport) error {
 	ctx, done := l.life.Tied(ctx)
 	defer done()
 	// It judges the files as they are now, not as the LUN last found them.
@@ -44,9 +43,6 @@ func (k *checker) verify(ctx context.Context, l *LUN, pins format.Blob, r *DiskR
 			return nil
 		})
 	}
-	if err == nil && pins.File != 0 {
-		found.Problems, err = k.verifyPins(ctx, lineage, pins, &found)
-	}
 	*r = DiskReport{
 		Name: r.Name, Files: found.Files, Bytes: found.Bytes, Problems: found.Problems,
 		Damaged: rangesOf(found.Damaged.Set(), l.Size()), Unreachable: rangesOf(found.Unreachable.Set(), l.Size()),
@@ -55,21 +51,4 @@ func (k *checker) verify(ctx context.Context, l *LUN, pins format.Blob, r *DiskR
 		return errFindings
 	}
 	return err
-}
-
-// verifyPins returns the disk's problems with those of its pins file, unless its owner has replaced that meanwhile.
-func (k *checker) verifyPins(ctx context.Context, lineage format.Lineage, pins format.Blob, found *verify.Findings) ([]string, error) {
-	var own verify.Findings
-	err := k.verifier.Blob(ctx, lineage.File(pins.File, format.KindPins), pins, &own)
-	if found.Repaired = append(found.Repaired, own.Repaired...); err != nil || len(own.Problems) == 0 {
-		return found.Problems, err
-	}
-	c, err := k.pool.store.LoadCatalog(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if e := c.ByID(lineage.Self().ID); e == nil || e.Pins != pins {
-		return found.Problems, nil
-	}
-	return append(found.Problems, own.Problems...), nil
 }

@@ -32,7 +32,7 @@ type Follower struct {
 
 // Follow loads a LUN and keeps up with its owner. opt applies once it is promoted.
 func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower, error) {
-	e, err := p.store.LookUp(ctx, name)
+	e, err := p.store.LookUpToChange(ctx, name)
 	if err != nil {
 		return nil, err
 	}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/hdfslun/hdfslun/lun/internal/blocks"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
-	"github.com/hdfslun/hdfslun/lun/internal/meta"
 	"github.com/hdfslun/hdfslun/lun/internal/reader"
 	"github.com/hdfslun/hdfslun/lun/internal/upkeep"
 )
@@ -55,7 +54,7 @@ func rangesOf(set blocks.Set, size int64) (ranges []Range) {
 func newScrubber(l *LUN) *upkeep.Scrubber {
 	p := l.pool
 	return &upkeep.Scrubber{
-		Monitor: l.monitor, Store: meta.Store{Link: l.link}, Every: p.opt.ScrubEvery, Created: l.info.Load().Created,
+		Monitor: l.monitor, Store: p.store.On(l.link), Every: p.opt.ScrubEvery, Created: l.info.Load().Created,
 		Turn: p.shared.Scrubs, Verdicts: p.scrubbed, Requests: p.claims.requests,
 		Open: func(ctx context.Context, e *format.Entry, s *format.Snapshot) (*reader.Disk, func(), error) {
 			snapshot, err := p.openSnapshot(ctx, e, s)

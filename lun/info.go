@@ -52,12 +52,16 @@ func ownerOf(h *format.Head) *Owner {
 	return nil
 }
 
+// describe leaves out the snapshots whose list is damaged, which Check reports.
 func (p *Pool) describe(ctx context.Context, e *format.Entry) (Info, error) {
-	head, err := p.store.HeadOf(ctx, e)
-	if err != nil {
+	whole, head, err := p.store.WithSnapshots(ctx, e)
+	if head == nil && err == nil {
+		head, err = p.store.HeadOf(ctx, e)
+	}
+	if head == nil || err != nil && !errors.Is(err, ErrDamaged) {
 		return Info{}, fmt.Errorf("LUN %q: %w", e.Name, err)
 	}
-	return describe(e, &head.Head), nil
+	return describe(whole, &head.Head), nil
 }
 
 // List describes the LUNs, in the order of their names.
@@ -72,7 +76,7 @@ func (p *Pool) List(ctx context.Context) ([]Info, error) {
 			continue
 		}
 		info, err := p.describe(ctx, e)
-		if errors.Is(err, ErrDamaged) { // it is listed, with no size, so that the others can be served and it can be checked
+		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrFormat) { // it is listed, with no size, so that the others can be served and it can be checked
 			info = describe(e, &format.Head{})
 		} else if errors.Is(err, ErrNotFound) {
 			continue

@@ -331,3 +331,19 @@ func TestEveryKindOfStallShowsWithinSeconds(t *testing.T) {
 		})
 	}
 }
+
+func TestRegistersOutOfReachStopNoSnapshot(t *testing.T) {
+	inEachFormat(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: mib}, Options{})
+		r.snapshot(l, "before")
+		r.harmReads(r.describing(), memstore.Fail)
+		r.within(time.Second, "a snapshot and a listing", func() {
+			r.snapshot(l, "during")
+			infos, err := g.List(ctx)
+			if r.ok(err); len(infos[0].Snapshots) != 2 {
+				r.Fatalf("%+v", infos)
+			}
+		})
+	})
+}

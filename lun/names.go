@@ -52,11 +52,14 @@ func (p *Pool) add(ctx context.Context, name string, id format.ID, build func(*m
 		if c.ByID(id) != nil {
 			return meta.ErrUnchanged
 		}
+		if !c.Exists() {
+			c.Format = p.newFormat
+		}
 		e, err := build(c)
 		if err = cmp.Or(err, c.CheckFree(name)); err != nil {
 			return err
 		}
-		e.Name, e.Created = name, time.Now().UTC()
+		e.Name, e.Created, e.Format = name, time.Now().UTC(), c.Format
 		c.LUNs = append(c.LUNs, e)
 		return nil
 	})
@@ -110,7 +113,7 @@ func (p *Pool) Rename(ctx context.Context, name, newName string) error {
 	if err := CheckName(newName); err != nil {
 		return err
 	}
-	e, err := p.store.LookUp(ctx, name)
+	e, err := p.store.LookUpToChange(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -155,7 +158,7 @@ func (p *Pool) armGuard(ctx context.Context, e *format.Entry) error {
 
 // Delete removes a LUN that nobody serves, with its snapshots. Its clones live on.
 func (p *Pool) Delete(ctx context.Context, name string) error {
-	e, err := p.store.LookUp(ctx, name)
+	e, err := p.store.LookUpToChange(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ import (
 // Open takes a LUN over and recovers it. If its owner lives, the error is an *OwnedError; a dead one is replaced at
 // once if it had the same state directory, and otherwise after the pool's OwnerTimeout.
 func (p *Pool) Open(ctx context.Context, name string, opt Options) (*LUN, error) {
-	e, err := p.store.LookUp(ctx, name)
+	e, err := p.store.LookUpToChange(ctx, name)
 	if err != nil {
 		return nil, err
 	}

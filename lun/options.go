@@ -47,7 +47,7 @@ const (
 )
 
 const (
-	// FormatVersion is the number of the stored format.
+	// FormatVersion is the number of the newest stored format, which a new store gets.
 	FormatVersion = format.Version
 	// HiddenDir is the one directory in the store's root that holds all that this package stores.
 	HiddenDir = format.Top

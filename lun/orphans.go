@@ -58,10 +58,21 @@ func orphansOfClosed(ctx context.Context, p *Pool, e *format.Entry) ([]link.List
 	if err != nil {
 		return nil, err
 	}
-	c, err := p.store.LoadCatalog(ctx)
-	if err == nil {
-		files, err = roots.DropHeld(ctx, c, e.ID(), files)
+	e, now, err := p.store.WithSnapshots(ctx, e)
+	if err != nil || now == nil || now.Features.CheckWrite() != nil { // a feature may hold files in ways of its own
+		return nil, err
 	}
+	files = slices.DeleteFunc(files, func(f link.Listed) bool {
+		return slices.ContainsFunc(now.Snapshots, func(page format.Blob) bool { return page.File == f.Number })
+	})
+	c, err := p.store.LoadCatalog(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if listed := c.ByID(e.ID()); listed != nil && now.Format == 1 {
+		e = listed
+	}
+	files, err = roots.DropHeld(ctx, c, e.ID(), e.Snapshots, files)
 	recent := func(f link.Listed) bool { return f.Number.Epoch() >= head.Epoch }
 	if err != nil || head.Owner == nil || !slices.ContainsFunc(files, recent) {
 		return files, err

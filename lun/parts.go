@@ -20,6 +20,7 @@ import (
 	"github.com/hdfslun/hdfslun/lun/internal/newfile"
 	"github.com/hdfslun/hdfslun/lun/internal/reader"
 	"github.com/hdfslun/hdfslun/lun/internal/ring"
+	"github.com/hdfslun/hdfslun/lun/internal/snapshots"
 	"github.com/hdfslun/hdfslun/lun/internal/stage"
 	"github.com/hdfslun/hdfslun/lun/internal/upkeep"
 	"github.com/hdfslun/hdfslun/lun/internal/wait"
@@ -62,7 +63,7 @@ func newReadSide(p *Pool, k *link.Link, state *extents.State, o *meta.Owner, opt
 	if o == nil || opt.Maintenance {
 		r.disk.Patience = commandPatience
 	}
-	r.monitor = upkeep.NewMonitor(r.disk, o)
+	r.monitor = upkeep.NewMonitor(r.disk, o, p.olderStandby)
 	return r
 }
 
@@ -80,6 +81,7 @@ type writeSide struct {
 	checkpoints *checkpoint.Writer
 	files       *gc.Collector
 	sweeper     *gc.Sweeper
+	snapshots   snapshots.List
 	leave       func() // gives back the LUN's place in the pool
 }
 
@@ -106,8 +108,9 @@ func newWriteSide(l *LUN, o *meta.Owner, staging *ring.Ring) *writeSide {
 		Life: l.life, Link: k, Map: m, Throttle: w.throttle, Stage: w.stage, Log: w.log, Files: w.files,
 		Fetcher: l.disk.Fetcher, Chunks: w.chunks, Checkpoint: w.checkpoints.Write,
 	})
+	w.snapshots = snapshots.List{Store: p.store.On(k), Owner: o, Maker: maker, Files: w.files}
 	w.sweeper = &gc.Sweeper{
-		Life: l.life, Store: meta.Store{Link: k}, Collector: w.files, Maker: maker, Known: p.ownerless.Known, Admin: w.admin,
+		Life: l.life, Store: p.store.On(k), Collector: w.files, Maker: maker, Known: p.ownerless.Known, Admin: w.admin,
 		Requests: l.meters.requests, Sweeping: make(wait.Turn, 1), Ownerless: p.ownerless,
 	}
 	return w

@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/hdfslun/hdfslun/lun/internal/blockcache"
@@ -28,6 +29,8 @@ type Pool struct {
 	seat      seat
 	claims    claims
 	ownerless gc.Ownerless
+	newFormat int                    // of a store that it starts
+	older     atomic.Pointer[string] // a gateway that stands by for this one, and knows only an older format
 
 	// The LUNs share these.
 	shared      budget.Shared
@@ -61,7 +64,8 @@ func newPool(st Store, opt PoolOptions, seat seat, sizes *budget.Sizes) *Pool {
 	opt.Logger, opt.OwnerTimeout = cmp.Or(opt.Logger, slog.New(slog.DiscardHandler)), cmp.Or(opt.OwnerTimeout, 6*time.Second)
 	space := budget.NewSpace(st, opt.Logger, sizes.Reserve, budget.Floor{Bytes: opt.KeepFree, Share: opt.KeepFreeShare})
 	p := &Pool{
-		opt: opt, store: meta.Store{Link: link.New(st, space, opt.Logger)}, seat: seat, claims: claims{byID: map[format.ID]claim{}},
+		store: meta.NewStore(link.New(st, space, opt.Logger)),
+		opt:   opt, newFormat: format.Version, seat: seat, claims: claims{byID: map[format.ID]claim{}},
 		shared: budget.Share(space, sizes), heartbeat: meta.Heartbeat{Timeout: opt.OwnerTimeout},
 		directories: memo.New[format.File, format.Directory](memoSize / 2), scrubbed: verify.NewVerdicts(memoSize),
 	}
@@ -117,5 +121,5 @@ func (p *Pool) enter(ctx context.Context, e *format.Entry) error {
 func (p *Pool) self() *format.Owner {
 	host, _ := os.Hostname()
 	seat, boot, _ := p.seat.take()
-	return &format.Owner{Host: host, PID: os.Getpid(), Address: p.opt.Address, Since: time.Now().UTC(), Seat: seat, Boot: boot}
+	return &format.Owner{Host: host, PID: os.Getpid(), Address: p.opt.Address, Since: time.Now().UTC(), Seat: seat, Boot: boot, Knows: format.Version, OlderStandby: p.olderStandby()}
 }

@@ -47,7 +47,7 @@ func (p *Pool) newRecovery(ctx context.Context, e *format.Entry, opt Options) (*
 	if why := table.Discarded(); why != "" {
 		k.Log.Warn("the table in the state directory is of no use; rebuilding it from the store", "reason", why)
 	}
-	return &recovery{Replayer: extents.NewReplayer(k, e.Shape, table), store: meta.Store{Link: k}, pool: p, entry: e, opt: opt, ring: staging}, nil
+	return &recovery{Replayer: extents.NewReplayer(k, e.Shape, table), store: p.store.On(k), pool: p, entry: e, opt: opt, ring: staging}, nil
 }
 
 func (r *recovery) close() {

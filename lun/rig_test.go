@@ -125,6 +125,7 @@ type rig struct {
 	tuning  budget.Sizes
 	rng     *rand.Rand
 	all     []*gateway
+	format  int // of the store when it is started
 }
 
 // gateway is one run of the daemon.
@@ -146,7 +147,7 @@ func withRig(t *testing.T, test func(*rig)) {
 func withSeededRig(t *testing.T, seed uint64, test func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{T: t, servers: memstore.New(seed), tuning: smallTuning, rng: rand.New(rand.NewPCG(seed, 0))}
+		r := &rig{T: t, servers: memstore.New(seed), tuning: smallTuning, format: FormatVersion, rng: rand.New(rand.NewPCG(seed, 0))}
 		defer func() {
 			for _, g := range r.all {
 				g.kill()
@@ -166,6 +167,7 @@ func (r *rig) gatewayOn(m *machine, cacheSize int64) *gateway {
 	client := r.servers.Client(r.rng.Uint64())
 	g := &gateway{rig: r, machine: m, client: client}
 	g.Pool = newPool(register.Over(client), PoolOptions{CacheSize: cacheSize}, m, &r.tuning)
+	g.newFormat = r.format
 	alive, died := context.WithCancel(ctx)
 	g.alive = alive
 	client.OnDeath(died)

@@ -56,6 +56,8 @@ func TestSnapshotsReadInTurnHaveTheFilesThatEachHasAlone(t *testing.T) {
 	withManySnapshots(t, func(r *rig, g *gateway) {
 		e, err := g.store.LookUp(ctx, "a")
 		r.ok(err)
+		e, _, err = g.store.WithSnapshots(ctx, e)
+		r.ok(err)
 		read := func(roots *gc.Roots, s format.Snapshot) extents.FileSet {
 			set, err := roots.Files(ctx, newID(), e.Shape, s.Root)
 			r.ok(err)

@@ -26,13 +26,14 @@ func listRemains(ctx context.Context, p *Pool) error {
 		return err
 	}
 	var entries, guessed []*format.Entry
+	version := 1 // unless a head shows that the store had been upgraded
 	for _, id := range ids {
 		e := &format.Entry{Name: remainsPrefix + id.String()[:12], Created: time.Now().UTC(), Remains: true}
 		head, _, err := p.store.LastHead(ctx, id)
 		if err != nil {
 			return err
 		} else if head != nil {
-			e.Shape, entries = head.Shape, append(entries, e)
+			e.Shape, entries, version = head.Shape, append(entries, e), max(version, head.Format)
 			continue
 		}
 		files, _, err := p.store.ListFiles(ctx, id)
@@ -54,7 +55,7 @@ func listRemains(ctx context.Context, p *Pool) error {
 	if err := refuseIfOwned(ctx, p, entries...); err != nil {
 		return err
 	}
-	return p.store.ListStrays(ctx, entries)
+	return p.store.ListStrays(ctx, entries, version)
 }
 
 // refuseIfOwned fails with an *OwnedError if an owner of one of the LUNs lives.

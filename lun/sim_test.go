@@ -26,7 +26,7 @@ const (
 
 // TestCrashSimulation runs trees of LUNs, snapshots and clones on a store that fails in every way at any call, and
 // crashes their gateways in every way, also during recovery. Requests overlap, LUNs shrink and grow, and the store
-// fills up. A model checks each sector that is read. When the faults stop, work must resume, no file may be left over,
+// fills up or is upgraded. A model checks each sector that is read. When the faults stop, work must resume, no file may be left over,
 // and deleting everything must leave the store empty.
 //
 // A seed fixes the requests and the faults, but not how the goroutines interleave: replay it with -count.
@@ -121,6 +121,7 @@ func (s *sim) brief() context.Context {
 }
 
 func (s *sim) run() {
+	s.format = pick(s, 1, 1, FormatVersion)
 	s.machines = [2]*machine{s.machine(), s.machine()}
 	s.start(s.machines[0], false)
 	_, err := s.g.Create(ctx, "a", Spec{Size: simSize, ChunkSize: pick[int64](s, 4*kib, 16*kib, 32*kib, 32*kib), Compression: pick(s, "none", "zstd")})
@@ -285,6 +286,10 @@ func (s *sim) work(d *simDisk, l *LUN) {
 		case n < 97:
 			s.note("compact")
 			s.tolerate(l.Compact(s.brief()))
+		case n < 98 && s.chance(20):
+			s.note("upgrade")
+			_, err := s.g.Upgrade(s.brief())
+			s.tolerate(err)
 		default:
 			s.changeSnapshots(d, l)
 		}

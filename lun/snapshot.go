@@ -2,6 +2,7 @@ package lun
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -43,43 +44,30 @@ func (l *LUN) Snapshot(ctx context.Context, name string) (SnapshotInfo, error) {
 		if err != nil {
 			return err
 		}
-		return l.writer.owner.EditEntry(ctx, func(_ *meta.Catalog, e *format.Entry) error {
-			if other := e.Snapshot(name); other != nil && other.ID == s.ID {
-				return meta.ErrUnchanged
-			} else if other != nil {
-				return fmt.Errorf("snapshot %q %w", e.Name+"@"+name, ErrExists)
-			}
-			e.Snapshots = append(e.Snapshots, s)
-			return nil
-		})
+		return l.writer.snapshots.Add(ctx, s)
 	})
+	if errors.Is(err, ErrExists) {
+		err = fmt.Errorf("snapshot %q %w", l.Info().Name+"@"+name, err)
+	}
 	return describeSnapshot(&s), err
 }
 
 // DeleteSnapshot removes a snapshot, and the files that only it held. Its clones live on.
 func (l *LUN) DeleteSnapshot(ctx context.Context, name string) error {
-	found := false
-	err := l.administer(budget.Freeing(ctx), func(ctx context.Context) error {
-		return l.writer.owner.EditEntry(ctx, func(_ *meta.Catalog, e *format.Entry) error {
-			if e.Snapshot(name) == nil && found {
-				return meta.ErrUnchanged
-			} else if e.Snapshot(name) == nil {
-				return fmt.Errorf("snapshot %q: %w", e.Name+"@"+name, ErrNotFound)
-			}
-			e.Snapshots, found = slices.DeleteFunc(e.Snapshots, func(s format.Snapshot) bool { return s.Name == name }), true
-			return nil
-		})
+	var gone format.Snapshot
+	err := l.administer(budget.Freeing(ctx), func(ctx context.Context) (err error) {
+		gone, err = l.writer.snapshots.Remove(ctx, name)
+		return err
 	})
-	if err != nil {
+	if errors.Is(err, ErrNotFound) {
+		return fmt.Errorf("snapshot %q: %w", l.Info().Name+"@"+name, err)
+	} else if err != nil {
 		return err
 	}
 	l.monitor.NoteSnapshot(name, false)
 	ctx, done := l.life.Tied(ctx)
 	defer done()
-	if _, err = l.writer.sweeper.SweepNow(ctx); err == nil && len(l.extents.Lineage) > 1 {
-		_, err = l.pool.ownerless.Sweep(ctx, true)
-	}
-	if err != nil {
+	if err := l.writer.sweeper.SweepSnapshot(ctx, gone); err != nil {
 		l.link.Log.Warn("the snapshot is deleted, but its space is not yet free", "snapshot", name, "error", err)
 	}
 	return nil
@@ -92,7 +80,12 @@ func (p *Pool) Clone(ctx context.Context, name, snapshot, newName string) (Info,
 	}
 	id := newID()
 	e, err := p.add(ctx, newName, id, func(c *meta.Catalog) (*format.Entry, error) {
-		parent, s, err := c.Snapshot(name, snapshot)
+		// A snapshot's files are swept only after a swap of the catalog that follows its removal. So either this look
+		// misses it, or this edit fails, or the sweep sees the clone.
+		parent, s, head, err := p.store.Snapshot(ctx, c, name, snapshot)
+		if err == nil && head != nil {
+			err = head.Features.CheckWrite()
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -109,10 +102,13 @@ func (p *Pool) Clone(ctx context.Context, name, snapshot, newName string) (Info,
 // Rollback returns a LUN that nobody serves to a snapshot. All its snapshots stay, the later ones too.
 func (p *Pool) Rollback(ctx context.Context, name, snapshot string) error {
 	c, err := p.store.LoadCatalog(ctx)
+	if err == nil {
+		err = c.Features.CheckWrite()
+	}
 	if err != nil {
 		return err
 	}
-	e, _, err := c.Snapshot(name, snapshot)
+	e, _, _, err := p.store.Snapshot(ctx, c, name, snapshot)
 	if err != nil {
 		return err
 	}
@@ -135,7 +131,7 @@ func rollBack(ctx context.Context, registers meta.Store, o *meta.Owner, snapshot
 	if err != nil {
 		return err
 	}
-	_, s, err := c.Snapshot(e.Name, snapshot)
+	_, s, _, err := registers.Snapshot(ctx, c, e.Name, snapshot)
 	if err != nil {
 		return err
 	}

@@ -4,10 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/testkit/memstore"
+	"github.com/hdfslun/hdfslun/internal/testkit/testseed"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
 )
 
@@ -85,13 +90,28 @@ func TestCloneOutlivesItsSnapshotAndItsParent(t *testing.T) {
 	})
 }
 
+// inEachFormat runs a test on a store of each format.
+func inEachFormat(t *testing.T, test func(*rig)) {
+	for version := 1; version <= FormatVersion; version++ {
+		t.Run(fmt.Sprint("format ", version), func(t *testing.T) {
+			withSeededRig(t, testseed.Get(t), func(r *rig) {
+				r.format = version
+				test(r)
+			})
+		})
+	}
+}
+
 func TestReplacedOwnerCannotAddASnapshot(t *testing.T) {
-	withRig(t, func(r *rig) {
+	inEachFormat(t, func(r *rig) {
 		old := r.gateway()
 		l := old.create(Spec{Size: mib}, Options{})
 		r.store(l, 0, chunk)
 		time.Sleep(10 * time.Second)
 		held := old.hold(memstore.OpList, format.CatalogKey)
+		if r.format > 1 {
+			held = old.hold(memstore.OpClose, string(format.KindSnapshots))
+		}
 		result := inBackground(func() error {
 			_, err := l.Snapshot(ctx, "s")
 			return err
@@ -266,6 +286,63 @@ func TestSequentialReaderIsServedFromReadAhead(t *testing.T) {
 		})
 		if fetched := l.Stats().BytesFetched; fetched > 17*mib {
 			r.Fatalf("%d bytes were fetched", fetched)
+		}
+	})
+}
+
+func TestCloneThatRacesWithItsSnapshotsDeletionIsWholeOrRefused(t *testing.T) {
+	for calls, reached := int64(1), true; reached; calls++ {
+		withRig(t, func(r *rig) {
+			l, other := r.gateway().create(Spec{Size: mib}, Options{}), r.gateway()
+			want := r.store(l, 0, chunk)
+			r.snapshot(l, "s")
+			r.store(l, 0, chunk)
+			r.snapshot(l, "later")
+			var seen atomic.Int64
+			other.client.SetHook(func(memstore.Op) memstore.Fate {
+				if seen.Add(1) == calls {
+					r.ok(l.DeleteSnapshot(ctx, "s"))
+				}
+				return memstore.ByPlan
+			})
+			_, err := other.Clone(ctx, "a", "s", "b")
+			if other.client.SetHook(nil); !errors.Is(err, ErrNotFound) {
+				r.ok(err)
+				r.expect(other.open("b", Options{}), 0, want)
+			}
+			reached = seen.Load() >= calls
+		})
+	}
+}
+
+// Deleting a snapshot looks at few others. Rollbacks make far ones share its files.
+func TestDeletedSnapshotsFreeExactlyTheirOwnFiles(t *testing.T) {
+	inEachFormat(t, func(r *rig) {
+		g := r.gateway()
+		l := g.create(Spec{Size: 8 * chunk}, Options{})
+		want, kept := r.store(l, 0, 8*chunk), map[string][]byte{}
+		for i := range 150 {
+			time.Sleep(100 * time.Millisecond) // the collector has learnt what is shared
+			names := slices.Sorted(maps.Keys(kept))
+			switch n := r.rng.IntN(10); {
+			case n < 5 || len(names) < 3:
+				off := r.rng.Int64N(8) * chunk
+				copy(want[off:], r.store(l, off, chunk))
+				r.snapshot(l, fmt.Sprint("s", i))
+				kept[fmt.Sprint("s", i)] = slices.Clone(want)
+			case n < 6:
+				name := names[r.rng.IntN(len(names))]
+				r.ok(errors.Join(l.Close(ctx), g.Rollback(ctx, "a", name)))
+				l, want = g.open("a", Options{}), slices.Clone(kept[name])
+			default:
+				name := names[r.rng.IntN(len(names))]
+				r.ok(l.DeleteSnapshot(ctx, name))
+				delete(kept, name)
+				report := g.check(CheckOptions{})
+				if !report.Healthy() || slices.ContainsFunc(report.Orphans, func(name string) bool { return strings.HasSuffix(name, ".chunk") }) {
+					r.Fatalf("after deleting %s: %+v", name, report)
+				}
+			}
 		}
 	})
 }

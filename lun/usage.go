@@ -3,6 +3,7 @@ package lun
 import (
 	"cmp"
 	"context"
+	"errors"
 
 	"github.com/hdfslun/hdfslun/lun/internal/extents"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
@@ -30,6 +31,9 @@ func (p *Pool) Usage(ctx context.Context, name string) (u Usage, err error) {
 	if err != nil {
 		return u, err
 	}
+	if e, _, err = p.store.WithSnapshots(ctx, e); err != nil {
+		return u, err
+	}
 	var live extents.FileSet
 	err = p.look(ctx, e, func(l *LUN) (err error) {
 		if live, err = l.extents.Files(); err == nil {
@@ -42,7 +46,7 @@ func (p *Pool) Usage(ctx context.Context, name string) (u Usage, err error) {
 	}
 	roots := p.roots()
 	defer roots.Close()
-	holders, err := countHolders(ctx, roots, c, e)
+	holders, err := countHolders(ctx, p.store, roots, c, e)
 	if err != nil {
 		return u, err
 	}
@@ -72,13 +76,17 @@ func (p *Pool) Usage(ctx context.Context, name string) (u Usage, err error) {
 }
 
 // countHolders counts, for each file of a LUN's lineage, the snapshots and other clones that hold it.
-func countHolders(ctx context.Context, roots *gc.Roots, c *meta.Catalog, e *format.Entry) (map[format.Number]int, error) {
+func countHolders(ctx context.Context, registers meta.Store, roots *gc.Roots, c *meta.Catalog, e *format.Entry) (map[format.Number]int, error) {
 	holders := map[format.Number]int{}
 	for _, other := range c.LUNs {
 		if other.Lineage[0].ID != e.Lineage[0].ID {
 			continue
 		}
-		err := roots.EachHeld(ctx, other, other != e, func(set extents.FileSet) bool {
+		other, _, err := registers.WithSnapshots(ctx, other)
+		if err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, ErrNotFound) {
+			return nil, err
+		}
+		err = roots.EachHeld(ctx, other, other.ID() != e.ID(), func(set extents.FileSet) bool {
 			for _, f := range set {
 				if other.Lineage.File(f.Number, "") == e.Lineage.File(f.Number, "") {
 					holders[f.Number]++

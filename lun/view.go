@@ -17,7 +17,7 @@ func (p *Pool) OpenSnapshot(ctx context.Context, name, snapshot string) (*LUN, e
 	if err != nil {
 		return nil, err
 	}
-	e, s, err := c.Snapshot(name, snapshot)
+	e, s, _, err := p.store.Snapshot(ctx, c, name, snapshot)
 	if err != nil {
 		return nil, err
 	}

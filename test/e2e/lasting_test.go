@@ -58,10 +58,10 @@ func TestChunkFilesThatAreMovedAsideComeBackWhole(t *testing.T) {
 	g.run("check", "--read-data").ok()
 }
 
-func TestFaultsThatLastOnTwoDataNodes(t *testing.T) {
+func TestFaultsThatLastOnRealDataNodes(t *testing.T) {
 	t.Parallel()
 	binary(t)
-	cluster := hdfstest.Start(t, hdfstest.Options{DataNodes: 2})
+	cluster := hdfstest.Start(t, hdfstest.Options{DataNodes: 3})
 	serve := func(t *testing.T, args ...string) *gateway {
 		g := newGateway(t, hdfsStore(t, cluster), slices.Concat(mergingLUN, args)...)
 		g.Env = append(g.Env, cluster.Env()...)

@@ -12,16 +12,26 @@ import (
 type StoredFile struct {
 	Number format.Number
 	Size   int64
+	kind   uint8 // a byte, since there may be millions
+}
+
+var kinds = [...]format.Kind{format.KindChunk, format.KindLog, format.KindCheckpoint}
+
+const chunkKind, logKind, checkpointKind = 0, 1, 2
+
+// In completes the identity of a file that a state has listed.
+func (f StoredFile) In(lineage format.Lineage) format.File {
+	return lineage.File(f.Number, kinds[f.kind])
 }
 
 // OtherFiles returns the files that the disk needs besides chunk files.
 func (s *State) OtherFiles() []StoredFile {
 	var files []StoredFile
 	for _, log := range s.Logs {
-		files = append(files, StoredFile{log.File, log.Size + log.Summary})
+		files = append(files, StoredFile{log.File, log.Size + log.Summary, logKind})
 	}
 	if c := s.Root.Checkpoint; c.File != 0 {
-		files = append(files, StoredFile{c.File, c.Size})
+		files = append(files, StoredFile{c.File, c.Size, checkpointKind})
 	}
 	return files
 }
@@ -43,7 +53,9 @@ func (s FileSet) Has(n format.Number) bool {
 	return found
 }
 
-func fileOf(e chunkmap.Entry) StoredFile { return StoredFile{format.Number(e.File), int64(e.Size)} }
+func fileOf(e chunkmap.Entry) StoredFile {
+	return StoredFile{format.Number(e.File), int64(e.Size), chunkKind}
+}
 
 // Files returns all files that the disk needs.
 func (s *State) Files() FileSet {

@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-// Catalog is the value of the store's one register of names: its LUNs, their snapshots, and what clones inherit.
+// Catalog is the value of the store's one register of names: its LUNs and what clones inherit.
 type Catalog struct {
-	Format int      `json:"format"`
-	LUNs   []*Entry `json:"luns"`
+	Preamble
+	LUNs []*Entry `json:"luns"`
 }
 
 // State says why a LUN is hidden. A visible one has none.
@@ -26,12 +26,13 @@ type Entry struct {
 	Shape
 	Created   time.Time  `json:"created"`
 	State     State      `json:"state,omitempty"`
-	Seed      *Root      `json:"seed,omitempty"`    // its content until its head exists
-	Origin    string     `json:"origin,omitempty"`  // the snapshot that it was cloned from, as it was named then
-	Base      *Root      `json:"base,omitempty"`    // that snapshot's content, all of which it holds
-	Pins      Blob       `json:"pins,omitzero"`     // replaces Base once it uses less
-	Remains   bool       `json:"remains,omitempty"` // it is listed only to keep the files of a LUN that the catalog had lost
-	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	Seed      *Root      `json:"seed,omitempty"`      // its content until its head exists
+	Origin    string     `json:"origin,omitempty"`    // the snapshot that it was cloned from, as it was named then
+	Base      *Root      `json:"base,omitempty"`      // that snapshot's content, all of which it holds
+	Pins      Blob       `json:"pins,omitzero"`       // replaces Base once it uses less
+	Remains   bool       `json:"remains,omitempty"`   // it is listed only to keep the files of a LUN that the catalog had lost
+	Snapshots []Snapshot `json:"snapshots,omitempty"` // unless its head has them
+	Format    int        `json:"-"`                   // of its catalog
 }
 
 // Snapshot is a LUN's content at one moment.
@@ -70,14 +71,13 @@ func (e *Entry) Snapshot(name string) *Snapshot {
 
 // Encode returns the register's value.
 func (c Catalog) Encode() []byte {
-	c.Format = Version
-	return encodeJSON(c)
+	return encodeJSON(c, c.unknown)
 }
 
 // DecodeCatalog is the inverse of Encode.
 func DecodeCatalog(p []byte) (Catalog, error) {
 	var c Catalog
-	if err := decodeJSON(p, &c); err != nil {
+	if err := decodeJSON(p, &c, &c.Preamble); err != nil {
 		return c, err
 	}
 	for _, e := range c.LUNs {
@@ -85,6 +85,7 @@ func DecodeCatalog(p []byte) (Catalog, error) {
 			slices.ContainsFunc(e.Snapshots, func(s Snapshot) bool { return !s.Root.valid() }) {
 			return c, ErrCorrupt
 		}
+		e.Format = c.Format
 	}
 	return c, nil
 }

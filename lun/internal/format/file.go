@@ -10,8 +10,8 @@ import (
 	"strings"
 )
 
-// Version is the number of the stored format.
-const Version = 1
+// Version is the number of the newest stored format. In format 1 the catalog has all snapshots, and nothing has features.
+const Version = 2
 
 var (
 	// ErrCorrupt reports bytes that fail their checksum or make no sense.
@@ -83,6 +83,7 @@ const (
 	KindLog        Kind = "log"
 	KindCheckpoint Kind = "checkpoint"
 	KindPins       Kind = "pins"
+	KindSnapshots  Kind = "snapshots"
 )
 
 const copySuffix = "-copy"
@@ -102,7 +103,7 @@ func (f File) Name() string {
 
 // Copy returns the second file that has the same bytes. Only the files that describe data have one.
 func (f File) Copy() (_ File, ok bool) {
-	return File{f.Maker, f.Number, f.Kind + copySuffix}, f.Kind == KindCheckpoint || f.Kind == KindPins
+	return File{f.Maker, f.Number, f.Kind + copySuffix}, f.Kind == KindCheckpoint || f.Kind == KindPins || f.Kind == KindSnapshots
 }
 
 // ParseName is the inverse of Name. It reports false for a name that no LUN would have made.
@@ -111,7 +112,7 @@ func ParseName(maker ID, name string) (File, bool) {
 	number, err := strconv.ParseUint(digits, 16, 64)
 	f := File{maker, Number(number), Kind(kind)}
 	switch f.Kind {
-	case KindChunk, KindLog, KindCheckpoint, KindPins, KindCheckpoint + copySuffix, KindPins + copySuffix:
+	case KindChunk, KindLog, KindCheckpoint, KindPins, KindSnapshots, KindCheckpoint + copySuffix, KindPins + copySuffix, KindSnapshots + copySuffix:
 		return f, err == nil && f.Name() == name
 	}
 	return f, false

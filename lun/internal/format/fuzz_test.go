@@ -36,12 +36,42 @@ func stable[T any](f *testing.F, seed T, encode func(T) []byte, decode func([]by
 }
 
 func FuzzHead(f *testing.F) {
-	stable(f, Head{Shape: testShape, Root: testRoot, Epoch: 3, Owner: &Owner{Host: "h"}}, Head.Encode, DecodeHead)
+	stable(f, Head{Preamble: Preamble{Format: 1}, Shape: testShape, Root: testRoot, Epoch: 3, Owner: &Owner{Host: "h"}}, Head.Encode, DecodeHead)
 }
 
 func FuzzCatalog(f *testing.F) {
 	e := &Entry{Name: "a", Shape: testShape, Base: &testRoot, Snapshots: []Snapshot{{Name: "s", Root: testRoot}}}
-	stable(f, Catalog{LUNs: []*Entry{e}}, Catalog.Encode, DecodeCatalog)
+	stable(f, Catalog{Preamble: Preamble{Format: 1}, LUNs: []*Entry{e}}, Catalog.Encode, DecodeCatalog)
+}
+
+func FuzzPage(f *testing.F) {
+	stable(f, Page{}.With([]Snapshot{{Name: "s", Root: testRoot}}, Page{}), Page.Encode, DecodePage)
+}
+
+func FuzzCopy(f *testing.F) {
+	seed := CopyName{1, 2, 3, 4}
+	f.Add(seed.String(), seed.Encode([]byte("value")))
+	f.Fuzz(func(t *testing.T, text string, p []byte) {
+		name, ok := ParseCopyName(text)
+		if ok && name.String() != text {
+			t.Fatalf("%q is %+v", text, name)
+		}
+		if value, ok := name.Decode(p); ok && !bytes.Contains(p, value) {
+			t.Fatalf("%q came from nowhere", value)
+		}
+	})
+}
+
+func FuzzGuessEntry(f *testing.F) {
+	encoder := NewChunkEncoder(testFile, 0, false)
+	stored, _ := encoder.Finish(encoder.Append(nil, 3, bytes.Repeat([]byte{7}, BlockSize)))
+	f.Add(stored[FrameSize-8:], uint16(FrameSize-8))
+	f.Fuzz(func(t *testing.T, tail []byte, before uint16) {
+		size := int64(len(tail)) + int64(before)
+		if e, dir, ok := GuessEntry(testFile, size, tail); ok && (len(dir) == 0 || int64(e.Size) != size || int64(dir[0].size()) > size) {
+			t.Fatalf("%+v and %+v do not fit %d bytes", e, dir, size)
+		}
+	})
 }
 
 func FuzzContents(f *testing.F) {

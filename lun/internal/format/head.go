@@ -1,8 +1,6 @@
 package format
 
 import (
-	"encoding/json"
-	"fmt"
 	"math/bits"
 	"slices"
 	"time"
@@ -89,11 +87,15 @@ type Owner struct {
 	Since   time.Time `json:"since"`
 	Seat    string    `json:"seat"` // its state directory, which only one process can use at a time
 	Boot    string    `json:"boot"` // its kernel's boot id
+	// Knows is the newest format that it can serve. A program that knows only format 1 leaves it out.
+	Knows int `json:"knows,omitempty"`
+	// OlderStandby names a gateway that stands by for it, and knows less.
+	OlderStandby string `json:"older_standby,omitempty"`
 }
 
 // Head is the value of a LUN's register.
 type Head struct {
-	Format int `json:"format"`
+	Preamble
 	Shape
 	Root         Root   `json:"root"`
 	Recent       []Log  `json:"recent,omitempty"`    // the last logs to leave Root, for a standby that is behind
@@ -104,6 +106,7 @@ type Head struct {
 	TableDigest  uint64 `json:"table_digest,omitempty"` // of the whole table, at a clean stop
 	Reservations []byte `json:"reservations,omitempty"`
 	Health       Health `json:"health,omitzero"`
+	Snapshots    []Blob `json:"snapshots,omitempty"` // from format 2 on: the pages that list them, oldest first
 }
 
 // Health is what an owner has learnt about the disk's files. Nothing depends on it but reports and the next scrub.
@@ -125,48 +128,23 @@ func (h *Head) Unused() bool { return h.Epoch < h.Lineage.Self().From }
 
 // Clone returns a copy whose lists can be changed.
 func (h Head) Clone() Head {
-	h.Root.Logs, h.Recent = slices.Clone(h.Root.Logs), slices.Clone(h.Recent)
+	h.Root.Logs, h.Recent, h.Snapshots = slices.Clone(h.Root.Logs), slices.Clone(h.Recent), slices.Clone(h.Snapshots)
 	return h
 }
 
 // Encode returns the register's value.
 func (h Head) Encode() []byte {
-	h.Format = Version
-	return encodeJSON(h)
+	return encodeJSON(h, h.unknown)
 }
 
 // DecodeHead is the inverse of Encode.
 func DecodeHead(p []byte) (Head, error) {
 	var h Head
-	if err := decodeJSON(p, &h); err != nil {
+	if err := decodeJSON(p, &h, &h.Preamble); err != nil {
 		return h, err
 	}
-	if !h.valid() || !h.Root.valid() || !(Root{Size: 1, Logs: h.Recent}).valid() {
+	if slices.ContainsFunc(h.Snapshots, func(page Blob) bool { return !page.valid() }) || !h.valid() || !h.Root.valid() || !(Root{Size: 1, Logs: h.Recent}).valid() {
 		return h, ErrCorrupt
 	}
 	return h, nil
-}
-
-func encodeJSON(v any) []byte {
-	p, err := json.Marshal(v)
-	if err != nil {
-		panic(err) // these types always marshal
-	}
-	return p
-}
-
-func decodeJSON(p []byte, v any) error {
-	var probe struct {
-		Format int `json:"format"`
-	}
-	if err := json.Unmarshal(p, &probe); err != nil {
-		return fmt.Errorf("%w: %w", ErrCorrupt, err)
-	}
-	if probe.Format != Version {
-		return fmt.Errorf("%w %d: this hdfslun reads version %d; upgrade it", ErrVersion, probe.Format, Version)
-	}
-	if err := json.Unmarshal(p, v); err != nil {
-		return fmt.Errorf("%w: %w", ErrCorrupt, err)
-	}
-	return nil
 }

@@ -127,6 +127,9 @@ func (c *Collector) liveFiles() (_ extents.FileSet, next format.Number, _ error)
 			unnamed = append(unnamed, extents.StoredFile{Number: n})
 		}
 	})
+	for _, page := range c.owner.Head().Snapshots {
+		unnamed = append(unnamed, extents.StoredFile{Number: page.File})
+	}
 	named, err := c.disk.Files()
 	return extents.NewFileSet(append(named, unnamed...)), next, err
 }

@@ -73,7 +73,7 @@ func (o Ownerless) sweepMaker(ctx context.Context, c *meta.Catalog, maker format
 	defer roots.Close()
 	files, buckets, err := o.Store.ListFiles(ctx, maker)
 	if err == nil {
-		files, err = roots.DropHeld(ctx, c, maker, files)
+		files, err = roots.DropHeld(ctx, c, maker, nil, files)
 	}
 	if err != nil || !remove {
 		return files, err
@@ -131,6 +131,9 @@ func (o Ownerless) hasNoCatalog(ctx context.Context) bool {
 // dropDeletedHeads removes the heads of the hidden LUNs that nobody is working on, which fences any owner.
 func (o Ownerless) dropDeletedHeads(ctx context.Context) (deleted []format.ID, _ error) {
 	c, err := o.Store.LoadCatalog(ctx)
+	if err == nil {
+		err = c.Features.CheckWrite()
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -94,18 +94,25 @@ func (r *Roots) EachHeld(ctx context.Context, e *format.Entry, inherited bool, v
 	return nil
 }
 
-// DropHeld removes from files, which one LUN made, those that the catalog holds.
-func (r *Roots) DropHeld(ctx context.Context, c *meta.Catalog, maker format.ID, files []link.Listed) ([]link.Listed, error) {
+// DropHeld removes from files, which one LUN made, those that some of its snapshots or any clone holds. What a clone
+// inherits includes all that its own snapshots do.
+func (r *Roots) DropHeld(ctx context.Context, c *meta.Catalog, maker format.ID, snapshots []format.Snapshot, files []link.Listed) ([]link.Listed, error) {
 	for _, e := range c.LUNs {
+		if !slices.ContainsFunc(e.Lineage, func(a format.Ancestor) bool { return a.ID == maker }) {
+			continue
+		} else if e.Remains { // which of them it needs is not known
+			return nil, nil
+		}
 		drop := func(set extents.FileSet) bool {
 			files = slices.DeleteFunc(files, func(f link.Listed) bool { return set.Has(f.Number) && e.Lineage.File(f.Number, f.Kind) == f.File })
 			return len(files) > 0
 		}
-		related := slices.ContainsFunc(e.Lineage, func(a format.Ancestor) bool { return a.ID == maker })
-		if related && e.Remains { // which of them it needs is not known
-			return nil, nil
-		} else if related && drop(extents.FileSet{{Number: e.Pins.File}}) {
-			if err := r.EachHeld(ctx, e, e.ID() != maker, drop); err != nil {
+		holder := *e
+		if holder.Snapshots = nil; e.ID() == maker {
+			holder.Snapshots = snapshots
+		}
+		if drop(extents.FileSet{{Number: e.Pins.File}}) {
+			if err := r.EachHeld(ctx, &holder, e.ID() != maker, drop); err != nil {
 				return nil, err
 			}
 		}

@@ -39,23 +39,32 @@ type Sweeper struct {
 	awaited atomic.Int32 // sweeps that a caller is waiting for
 }
 
-// readCatalog returns the catalog, in which no snapshot of this LUN can appear but by a later Snapshot call, and
-// tells the collector what is shared.
-func (s *Sweeper) readCatalog(ctx context.Context) (c *meta.Catalog, err error) {
+// readCatalog returns the catalog, and the LUN's entry with its snapshots. No clone or snapshot of the LUN can appear
+// but by a later call. It tells the collector what is shared.
+func (s *Sweeper) readCatalog(ctx context.Context) (c *meta.Catalog, e *format.Entry, err error) {
 	files := s.Collector
 	err = s.Admin.With(ctx, func() (err error) {
+		ctx, cancel := context.WithTimeout(ctx, link.Patience) // commands wait meanwhile
+		defer cancel()
+		// A clone is made only if its snapshot is still there after the catalog was read. So a snapshot's removal comes first.
+		if err := files.owner.Settle(ctx); err != nil {
+			return err
+		}
 		if c, err = s.Store.SettleCatalog(ctx); err != nil {
 			return err
 		}
-		e, err := c.Living(files.disk.ID())
-		if err == nil {
+		if e, err = c.Living(files.disk.ID()); err != nil {
+			if c.Exists() { // with no catalog, the store has been moved aside
+				s.Life.Stop(fault.ErrFenced)
+			}
+			return err
+		}
+		if e, err = s.Store.Under(ctx, e, files.owner.Head()); err == nil {
 			files.locked(func() { files.shared = c.SharedBelow(e) })
-		} else if c.Exists() { // with no catalog, the store has been moved aside
-			s.Life.Stop(fault.ErrFenced)
 		}
 		return err
 	})
-	return c, err
+	return c, e, err
 }
 
 // Orphans returns the LUN's own files that nothing needs.
@@ -77,12 +86,12 @@ func (s *Sweeper) orphans(ctx context.Context, roots *Roots) (files []link.Liste
 		return nil, nil, nil, err
 	}
 	files = slices.DeleteFunc(files, func(f link.Listed) bool { return f.Number >= next || live.Has(f.Number) })
-	c, err := s.readCatalog(ctx)
+	c, e, err := s.readCatalog(ctx)
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	files, err = roots.DropHeld(ctx, c, id, files)
-	return files, live, c.ByID(id), err
+	files, err = roots.DropHeld(ctx, c, id, e.Snapshots, files)
+	return files, live, e, err
 }
 
 // SweepNow deletes the LUN's orphans and returns them. It also hurries a sweep that is under way.
@@ -184,7 +193,7 @@ func (s *Sweeper) narrowPins(ctx context.Context, roots *Roots, e *format.Entry,
 func (s *Sweeper) Run() {
 	ctx, c := s.Life.Ctx, s.Collector
 	for { // the collector can start on this, long before a big sweep ends
-		if _, err := s.readCatalog(ctx); err == nil || wait.Sleep(ctx, link.MaxPause) != nil {
+		if _, _, err := s.readCatalog(ctx); err == nil || wait.Sleep(ctx, link.MaxPause) != nil {
 			break
 		}
 	}

@@ -31,7 +31,7 @@ func (s Store) LoadCatalog(ctx context.Context) (*Catalog, error) {
 	record, err := s.load(ctx, format.CatalogKey)
 	if errors.Is(err, fs.ErrNotExist) {
 		if used, err := s.hasLUNs(ctx); err != nil || !used {
-			return &Catalog{}, err
+			return &Catalog{Catalog: format.Catalog{Preamble: format.Preamble{Format: format.Version}}}, err
 		}
 		record, err = s.load(ctx, format.CatalogKey) // the first LUN may have been made meanwhile
 	}
@@ -88,39 +88,19 @@ var ErrUnchanged = errors.New("nothing to change")
 // EditCatalog applies edit by compare-and-swap, and returns the result. When a reply is lost and another gateway
 // gets in before the retry, edit meets its own work, and must take that for success.
 func (s Store) EditCatalog(ctx context.Context, edit func(*Catalog) error) (*Catalog, error) {
-	return s.contend(ctx, func(c *Catalog) error {
-		if err := edit(c); err != nil {
-			return err
-		}
-		if len(c.LUNs) == 0 {
-			return s.drop(ctx, format.CatalogKey, c.version)
-		}
-		value := c.Encode()
-		if len(value) > store.MaxValue {
-			return fault.Invalid("request: the store's catalog would pass %d MiB; delete some snapshots or LUNs", store.MaxValue>>20)
-		}
-		return s.swap(ctx, format.CatalogKey, c.version, c.version.Next(c.version.Number+1), value)
-	})
-}
-
-// SettleCatalog returns the catalog, having made sure that no change that was begun earlier can still take effect.
-func (s Store) SettleCatalog(ctx context.Context) (*Catalog, error) {
-	return s.contend(ctx, func(c *Catalog) error {
-		if c.version == (store.Version{}) {
-			return nil
-		}
-		return s.swap(ctx, format.CatalogKey, c.version, c.version.Keep(c.version.Number+1), c.stored)
-	})
-}
-
-func (s Store) contend(ctx context.Context, try func(*Catalog) error) (*Catalog, error) {
 	const tries = 200
 	for i := range tries {
 		c, err := s.LoadCatalog(ctx)
-		if err != nil {
-			return nil, err
+		if err == nil {
+			err = c.Features.CheckWrite()
 		}
-		if err = try(c); err == nil || errors.Is(err, ErrUnchanged) {
+		if err == nil {
+			err = edit(c)
+		}
+		if err == nil {
+			err = s.storeCatalog(ctx, c)
+		}
+		if err == nil || errors.Is(err, ErrUnchanged) {
 			return c, nil
 		} else if !errors.Is(err, store.ErrConflict) {
 			return nil, err
@@ -130,6 +110,40 @@ func (s Store) contend(ctx context.Context, try func(*Catalog) error) (*Catalog,
 		}
 	}
 	return nil, fmt.Errorf("other gateways changed the store's catalog %d times in a row; try again", tries)
+}
+
+func (s Store) storeCatalog(ctx context.Context, c *Catalog) error {
+	if len(c.LUNs) == 0 {
+		return s.drop(ctx, format.CatalogKey, c.version)
+	}
+	value := c.Encode()
+	if len(value) > store.MaxValue && c.Format == 1 {
+		return fault.Invalid("request: the store's catalog would pass %d MiB; more snapshots need format 2, so run hdfslun upgrade", store.MaxValue>>20)
+	} else if len(value) > store.MaxValue {
+		return fault.Invalid("request: the store's catalog would pass %d MiB; delete some LUNs", store.MaxValue>>20)
+	}
+	return s.swap(ctx, format.CatalogKey, c.version, c.version.Next(c.version.Number+1), value)
+}
+
+// SettleCatalog returns the catalog, having made sure that no change that was begun earlier can still take effect.
+func (s Store) SettleCatalog(ctx context.Context) (*Catalog, error) {
+	c, err := s.LoadCatalog(ctx)
+	if err != nil || !c.Exists() {
+		return c, err
+	}
+	if err := c.Features.CheckWrite(); err != nil {
+		return nil, err
+	}
+	err = s.swap(ctx, format.CatalogKey, c.version, c.version.Keep(c.version.Number+1), c.stored)
+	if !errors.Is(err, store.ErrConflict) {
+		return c, err
+	}
+	// Somebody else's swap serves as well, so gateways that settle at once do not contend.
+	now, err := s.LoadCatalog(ctx)
+	if err == nil && now.version == c.version {
+		return nil, errors.New("the store's catalog was away for a moment; try again")
+	}
+	return now, err
 }
 
 // Find returns a visible LUN.
@@ -146,18 +160,6 @@ func (c *Catalog) Living(id format.ID) (*format.Entry, error) {
 		return e, nil
 	}
 	return nil, fmt.Errorf("the LUN has been deleted: %w", fault.ErrNotFound)
-}
-
-// Snapshot returns a snapshot of a visible LUN.
-func (c *Catalog) Snapshot(name, snapshot string) (*format.Entry, *format.Snapshot, error) {
-	e, err := c.Find(name)
-	if err != nil {
-		return nil, nil, err
-	}
-	if s := e.Snapshot(snapshot); s != nil {
-		return e, s, nil
-	}
-	return nil, nil, fmt.Errorf("snapshot %q: %w", name+"@"+snapshot, fault.ErrNotFound)
 }
 
 // CheckFree fails if a visible LUN has the name.
@@ -223,15 +225,14 @@ func (o *Owner) EditEntry(ctx context.Context, edit func(*Catalog, *format.Entry
 	return err
 }
 
-// StillHas fails with fault.ErrNotFound if a snapshot has been deleted, alone or with its LUN.
-func (s Store) StillHas(ctx context.Context, id, snapshot format.ID) error {
+// LookUpToChange is LookUp, unless the store has a feature that forbids this program to change it.
+func (s Store) LookUpToChange(ctx context.Context, name string) (*format.Entry, error) {
 	c, err := s.LoadCatalog(ctx)
+	if err == nil {
+		err = c.Features.CheckWrite()
+	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	e, err := c.Living(id)
-	if err == nil && !slices.ContainsFunc(e.Snapshots, func(s format.Snapshot) bool { return s.ID == snapshot }) {
-		return fmt.Errorf("the snapshot has been deleted: %w", fault.ErrNotFound)
-	}
-	return err
+	return c.Find(name)
 }

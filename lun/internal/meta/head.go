@@ -85,7 +85,7 @@ func (s Store) HeadOf(ctx context.Context, e *format.Entry) (*Head, error) {
 	}
 	if e.Seed != nil {
 		return &Head{Head: format.Head{
-			Shape: e.Shape, Root: *e.Seed, Epoch: e.Lineage.Self().From - 1,
+			Preamble: format.Preamble{Format: e.Format}, Shape: e.Shape, Root: *e.Seed, Epoch: e.Lineage.Self().From - 1,
 			Dropped: e.Origin != "" || e.State == format.Importing, // either may take the place of a disk that initiators had
 		}}, nil
 	}

@@ -36,6 +36,9 @@ type Owner struct {
 
 // Fence makes the caller the owner, unless the head has changed. It needs no free space.
 func (s Store) Fence(ctx context.Context, head *Head, seat string) (*Owner, error) {
+	if err := head.Features.CheckWrite(); err != nil {
+		return nil, err
+	}
 	epoch := head.VersionEpoch() + 1
 	if epoch > format.MaxEpoch {
 		return nil, fmt.Errorf("the LUN has been opened %d times, which is the limit; export it and import it again", format.MaxEpoch)
@@ -69,6 +72,11 @@ func (o *Owner) Change(ctx context.Context, edit func(*format.Head)) error {
 		o.pending.stored = o.pending.Encode()
 		return o.settle(ctx)
 	})
+}
+
+// Settle returns once no change that has failed can still take effect.
+func (o *Owner) Settle(ctx context.Context) error {
+	return o.changing.With(ctx, func() error { return o.settle(ctx) })
 }
 
 // settle sees the pending change through.

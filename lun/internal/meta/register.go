@@ -7,12 +7,28 @@ import (
 	"sync"
 
 	"github.com/hdfslun/hdfslun/lun/internal/fault"
+	"github.com/hdfslun/hdfslun/lun/internal/format"
 	"github.com/hdfslun/hdfslun/lun/internal/link"
+	"github.com/hdfslun/hdfslun/lun/internal/memo"
 	"github.com/hdfslun/hdfslun/store"
 )
 
 // Store is the registers of a store.
-type Store struct{ *link.Link }
+type Store struct {
+	*link.Link
+	Pages *memo.Cache[format.File, format.Page]
+
+	values *memo.Cache[string, store.Record] // the last that was seen of each register
+}
+
+// NewStore returns the registers behind a link.
+func NewStore(k *link.Link) Store {
+	const size = 2 * store.MaxValue
+	return Store{k, memo.New[format.File, format.Page](size), memo.New[string, store.Record](size)}
+}
+
+// On returns the same store through another link.
+func (s Store) On(k *link.Link) Store { return Store{k, s.Pages, s.values} }
 
 // CanLoseRegisters reports whether one lost file can cost a register, which therefore needs a copy.
 func (s Store) CanLoseRegisters() bool {
@@ -28,12 +44,17 @@ func asLost(err error, key string) error {
 	return err
 }
 
-// load reads a register. The copy of its value stands in for one that cannot be read.
+// load reads a register. A value never changes under its token, so for one that cannot be read the copy stands in,
+// and for one that is out of reach also what this process remembers.
 func (s Store) load(ctx context.Context, key string) (r store.Record, err error) {
 	err = s.Retry(ctx, "loading "+key, func() (err error) {
 		r, err = s.Store.Load(ctx, key)
 		if err == nil || r.Version == (store.Version{}) || errors.Is(err, errors.ErrUnsupported) {
 			return err
+		}
+		if seen, ok := s.values.Get(key); ok && seen.Version.Value == r.Version.Value && !fault.IsLoss(err) {
+			r.Value = seen.Value
+			return nil
 		}
 		value, failed := s.readCopy(ctx, key, r.Version)
 		if fault.IsLoss(failed) {
@@ -42,7 +63,14 @@ func (s Store) load(ctx context.Context, key string) (r store.Record, err error)
 		r.Value = value
 		return failed
 	})
+	if err == nil {
+		s.remember(key, r.Version, r.Value)
+	}
 	return r, err
+}
+
+func (s Store) remember(key string, v store.Version, value []byte) {
+	s.values.Add(key, store.Record{Version: v, Value: value}, int64(128+len(value)))
 }
 
 // swap changes a register, and returns once the copy shows that too. The value is needed also if next keeps it.
@@ -56,6 +84,7 @@ func (s Store) swap(ctx context.Context, key string, old, next store.Version, va
 	}
 	err := s.Retry(ctx, "changing "+key, func() error { return s.Store.Swap(ctx, key, old, next, value) })
 	if copying.Wait(); err == nil {
+		s.remember(key, next, value)
 		return s.Retry(ctx, "copying "+key, func() error { return s.settleCopies(ctx, key, old, next, value) })
 	}
 	if errors.Is(err, store.ErrConflict) && next.Value != old.Value {

@@ -80,12 +80,12 @@ func (s Store) Strays(ctx context.Context) (ids []format.ID, _ error) {
 	return slices.Compact(ids), nil
 }
 
-// ListStrays adds entries to the catalog, or makes a catalog of them in place of one that is lost.
-func (s Store) ListStrays(ctx context.Context, entries []*format.Entry) error {
+// ListStrays adds entries to the catalog, or makes a catalog of them, of the given format, in place of one that is lost.
+func (s Store) ListStrays(ctx context.Context, entries []*format.Entry, version int) error {
 	c, err := s.LoadCatalog(ctx)
 	if errors.Is(err, fault.ErrDamaged) {
 		r, _ := s.Store.Load(ctx, format.CatalogKey) // for its version, if it still has one
-		c, err = &Catalog{version: r.Version}, nil
+		c, err = &Catalog{Catalog: format.Catalog{Preamble: format.Preamble{Format: version}}, version: r.Version}, nil
 	}
 	if err != nil {
 		return err

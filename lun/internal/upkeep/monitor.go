@@ -29,17 +29,18 @@ const (
 
 // Monitor follows the health of one disk, and keeps what it has learnt in the head.
 type Monitor struct {
-	disk  *reader.Disk
-	owner *meta.Owner // nil for a snapshot
+	disk         *reader.Disk
+	owner        *meta.Owner // nil for a snapshot
+	olderStandby func() string
 
 	mu     sync.Mutex
 	scrub  format.Health // but for its Damaged
 	inLogs blocks.Set    // the blocks whose logs are out of reach
 }
 
-// NewMonitor goes on from what the head says, if there is an owner.
-func NewMonitor(disk *reader.Disk, owner *meta.Owner) *Monitor {
-	m := &Monitor{disk: disk, owner: owner}
+// NewMonitor goes on from what the head says, if there is an owner. The head also gets what olderStandby says.
+func NewMonitor(disk *reader.Disk, owner *meta.Owner, olderStandby func() string) *Monitor {
+	m := &Monitor{disk: disk, owner: owner, olderStandby: olderStandby}
 	if owner != nil {
 		m.scrub = owner.Head().Health
 		disk.Damage.Add(m.scrub.Damaged...)
@@ -89,7 +90,11 @@ func (m *Monitor) Run() {
 			rechecked = time.Now()
 		}
 		if m.owner != nil && m.worthSaving(time.Since(saved)) {
-			_ = m.owner.Change(ctx, func(h *format.Head) { h.Health = m.Stored() })
+			_ = m.owner.Change(ctx, func(h *format.Head) {
+				self := *h.Owner
+				self.OlderStandby = m.olderStandby()
+				h.Health, h.Owner = m.Stored(), &self
+			})
 			saved = time.Now()
 		}
 	}
@@ -98,7 +103,8 @@ func (m *Monitor) Run() {
 // worthSaving spares a full store, where a change of the head would wait for room.
 func (m *Monitor) worthSaving(since time.Duration) bool {
 	now, stored := m.Stored(), m.owner.Head().Health
-	news := !slices.Equal(now.Damaged, stored.Damaged) || !now.ScrubEnded.Equal(stored.ScrubEnded)
+	news := !slices.Equal(now.Damaged, stored.Damaged) || !now.ScrubEnded.Equal(stored.ScrubEnded) ||
+		m.olderStandby() != m.owner.Head().Owner.OlderStandby
 	return !m.disk.Fetcher.Link.Space.Full() && (news || now.ScrubAt != stored.ScrubAt && since > saveEvery)
 }
 

@@ -64,11 +64,7 @@ func (s *Scrubber) scrub(ctx context.Context) error {
 			return err
 		}
 	}
-	c, err := s.Store.LoadCatalog(ctx)
-	if err != nil {
-		return err
-	}
-	e, err := c.Living(m.disk.Map.ID())
+	e, err := s.Store.Present(ctx, m.disk.Map.ID())
 	if err != nil {
 		return err
 	}
@@ -83,13 +79,11 @@ func (s *Scrubber) scrub(ctx context.Context) error {
 			}
 		}
 	}
-	if e.Pins.File != 0 {
-		var found verify.Findings
-		if err := v.Blob(ctx, e.Lineage.File(e.Pins.File, format.KindPins), e.Pins, &found); err != nil {
-			return err
-		}
-		s.report(&found)
+	var found verify.Findings
+	if err := v.Lists(ctx, s.Store, e.ID(), &found); err != nil {
+		return err
 	}
+	s.report(&found)
 	m.note(func(h *format.Health) {
 		h.ScrubAt, h.ScrubEnded = nil, time.Now().UTC()
 		h.DamagedSnapshots = slices.DeleteFunc(slices.Clone(h.DamagedSnapshots), func(name string) bool { return e.Snapshot(name) == nil })

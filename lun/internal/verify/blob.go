@@ -9,12 +9,13 @@ import (
 
 	"github.com/hdfslun/hdfslun/lun/internal/fault"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
+	"github.com/hdfslun/hdfslun/lun/internal/meta"
 	"github.com/hdfslun/hdfslun/store"
 )
 
-// Blob verifies a checkpoint or a pins file and its copy, and with Mend makes one that is bad anew from the other.
+// blob verifies a file that describes data, and its copy, and with Mend makes one that is bad anew from the other.
 // A copy may be missing: older programs wrote none.
-func (v *Verifier) Blob(ctx context.Context, file format.File, blob format.Blob, found *Findings) error {
+func (v *Verifier) blob(ctx context.Context, file format.File, blob format.Blob, found *Findings) error {
 	second, _ := file.Copy()
 	result, err := v.judge(ctx, file, blob.Size, func(result *verdict) error {
 		parts, err := v.partsOf(ctx, file, blob)
@@ -120,4 +121,49 @@ func (v *Verifier) copyFile(ctx context.Context, from, to format.File, parts []i
 		return err
 	}
 	return w.Close(ctx)
+}
+
+// Lists verifies the files that list a LUN's snapshots and what it inherits. It passes over one that the LUN's owner
+// replaces meanwhile.
+func (v *Verifier) Lists(ctx context.Context, registers meta.Store, id format.ID, found *Findings) error {
+	lists, err := listsOf(ctx, registers, id)
+	for file, blob := range lists {
+		var own Findings
+		if err := v.blob(ctx, file, blob, &own); err != nil {
+			return err
+		}
+		if found.Repaired = append(found.Repaired, own.Repaired...); len(own.Problems) == 0 {
+			continue
+		}
+		now, err := listsOf(ctx, registers, id)
+		if err != nil {
+			return err
+		} else if _, needed := now[file]; needed {
+			found.Problems = append(found.Problems, own.Problems...)
+		}
+	}
+	return err
+}
+
+func listsOf(ctx context.Context, registers meta.Store, id format.ID) (map[format.File]format.Blob, error) {
+	c, err := registers.LoadCatalog(ctx)
+	if err != nil {
+		return nil, err
+	}
+	e, err := c.Living(id)
+	if err != nil {
+		return nil, err
+	}
+	head, err := registers.HeadOf(ctx, e)
+	if err != nil {
+		return nil, err
+	}
+	lists := map[format.File]format.Blob{}
+	if e.Pins.File != 0 {
+		lists[e.Lineage.File(e.Pins.File, format.KindPins)] = e.Pins
+	}
+	for _, page := range head.Snapshots {
+		lists[e.Lineage.File(page.File, format.KindSnapshots)] = page
+	}
+	return lists, nil
 }

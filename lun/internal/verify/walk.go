@@ -60,7 +60,7 @@ func (w *walk) root(ctx context.Context) error {
 	if err != nil || blob.File == 0 {
 		return err
 	}
-	return w.Blob(ctx, m.Lineage.File(blob.File, format.KindCheckpoint), blob, w.found)
+	return w.blob(ctx, m.Lineage.File(blob.File, format.KindCheckpoint), blob, w.found)
 }
 
 // chunk verifies the blocks of one chunk.
