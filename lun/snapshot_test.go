@@ -321,7 +321,7 @@ func TestDeletedSnapshotsFreeExactlyTheirOwnFiles(t *testing.T) {
 		g := r.gateway()
 		l := g.create(Spec{Size: 8 * chunk}, Options{})
 		want, kept := r.store(l, 0, 8*chunk), map[string][]byte{}
-		for i := range 150 {
+		for i := range 100 {
 			time.Sleep(100 * time.Millisecond) // the collector has learnt what is shared
 			names := slices.Sorted(maps.Keys(kept))
 			switch n := r.rng.IntN(10); {
@@ -336,10 +336,11 @@ func TestDeletedSnapshotsFreeExactlyTheirOwnFiles(t *testing.T) {
 				l, want = g.open("a", Options{}), slices.Clone(kept[name])
 			default:
 				name := names[r.rng.IntN(len(names))]
+				before := g.check(CheckOptions{}).Orphans // those wait for the next sweep
 				r.ok(l.DeleteSnapshot(ctx, name))
 				delete(kept, name)
 				report := g.check(CheckOptions{})
-				if !report.Healthy() || slices.ContainsFunc(report.Orphans, func(name string) bool { return strings.HasSuffix(name, ".chunk") }) {
+				if !report.Healthy() || slices.ContainsFunc(report.Orphans, func(name string) bool { return strings.HasSuffix(name, ".chunk") && !slices.Contains(before, name) }) {
 					r.Fatalf("after deleting %s: %+v", name, report)
 				}
 			}

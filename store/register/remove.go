@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io/fs"
 	"math/rand/v2"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/hdfslun/hdfslun/store"
 )
@@ -75,14 +77,15 @@ func (c *Cells) tidy(ctx context.Context, key string, v State) error {
 	}
 	// An NFS client may follow the old name into a directory that has been renamed, where a successor's value looks like
 	// garbage. What was listed while v was still current is garbage for ever.
-	if _, err := c.tree.Stat(ctx, dir); err != nil {
-		return err
+	entries = slices.DeleteFunc(entries, func(e store.Entry) bool { return !c.isGarbage(e.Name, v) })
+	if slices.ContainsFunc(entries, func(e store.Entry) bool { return strings.HasPrefix(e.Name, "value") }) {
+		if _, err := c.tree.Stat(ctx, dir); err != nil {
+			return err
+		}
 	}
 	for _, entry := range entries {
-		if c.isGarbage(entry.Name, v) {
-			if err := c.tree.Remove(ctx, dir+"/"+entry.Name); err != nil {
-				return err
-			}
+		if err := c.tree.Remove(ctx, dir+"/"+entry.Name); err != nil {
+			return err
 		}
 	}
 	return nil

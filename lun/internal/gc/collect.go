@@ -102,7 +102,10 @@ func (c *Collector) Retire(files []format.File) {
 
 // ShareAll notes that a snapshot may hold any file so far, and returns the number of the next.
 func (c *Collector) ShareAll() (below format.Number) {
-	c.locked(func() { below, c.shared = c.next, c.next })
+	c.locked(func() {
+		c.sortObsolete() // the snapshot has none of these
+		below, c.shared = c.next, c.next
+	})
 	return below
 }
 
@@ -134,19 +137,25 @@ func (c *Collector) liveFiles() (_ extents.FileSet, next format.Number, _ error)
 	return extents.NewFileSet(append(named, unnamed...)), next, err
 }
 
+// sortObsolete leaves the files that may be shared to a sweep. The caller holds the lock.
+func (c *Collector) sortObsolete() {
+	if c.shared == 0 {
+		return
+	}
+	for _, f := range c.obsolete {
+		if f.Number >= c.shared {
+			c.garbage = append(c.garbage, f)
+		} else {
+			c.sweepDue = true
+		}
+	}
+	c.obsolete = nil
+}
+
 // deletable takes the files that can be deleted now.
 func (c *Collector) deletable() (files []format.File) {
 	c.locked(func() {
-		if c.shared != 0 {
-			for _, f := range c.obsolete {
-				if f.Number >= c.shared {
-					c.garbage = append(c.garbage, f)
-				} else {
-					c.sweepDue = true
-				}
-			}
-			c.obsolete = nil
-		}
+		c.sortObsolete()
 		c.garbage = slices.DeleteFunc(c.garbage, func(f format.File) bool {
 			free := !c.disk.IsPinned(f.Number)
 			if free {

@@ -50,6 +50,7 @@ func (o *Owner) adopt(record store.Record) bool {
 	}
 	now.version = record.Version
 	o.current.Store(&now)
+	o.inForce.Store(&now.version)
 	return true
 }
 
@@ -65,7 +66,7 @@ func (o *Owner) isDeleted(ctx context.Context) bool {
 
 // HeadIsThere fails unless the LUN has a head, whoever owns it. It does not wait for one.
 func (o *Owner) HeadIsThere(ctx context.Context) error {
-	if o.store.Store.Holds(ctx, o.key, o.current.Load().version) == nil {
+	if o.store.Store.Holds(ctx, o.key, *o.inForce.Load()) == nil {
 		return nil
 	}
 	if record, err := o.store.Store.Load(ctx, o.key); record.Version == (store.Version{}) {

@@ -1,7 +1,6 @@
 package meta
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +26,7 @@ type Owner struct {
 	key    string
 
 	current  atomic.Pointer[Head]
+	inForce  atomic.Pointer[store.Version] // the current head's, or the pending one's while only its copy is not done
 	changing wait.Turn
 	pending  *Head // a change whose outcome is not yet known; changing guards it
 
@@ -52,6 +52,7 @@ func (s Store) Fence(ctx context.Context, head *Head, seat string) (*Owner, erro
 	}
 	o.Tenure, o.end = context.WithCancelCause(context.Background())
 	o.current.Store(next)
+	o.inForce.Store(&next.version)
 	o.lease.Store(&began)
 	return o, nil
 }
@@ -82,7 +83,8 @@ func (o *Owner) Settle(ctx context.Context) error {
 // settle sees the pending change through.
 func (o *Owner) settle(ctx context.Context) error {
 	for o.pending != nil {
-		err := o.store.swap(ctx, o.key, o.current.Load().version, o.pending.version, o.pending.stored)
+		next := o.pending.version
+		err := o.store.swapAndTell(ctx, o.key, o.current.Load().version, next, o.pending.stored, func() { o.inForce.Store(&next) })
 		if errors.Is(err, store.ErrConflict) {
 			err = o.awaitHead(ctx)
 		} else if err == nil {
@@ -99,20 +101,22 @@ func (o *Owner) settle(ctx context.Context) error {
 // guarded makes a call that the store carries out only for the head's current version.
 func (o *Owner) guarded(ctx context.Context, what string, call func(store.Version) error) error {
 	for {
-		version := o.current.Load().version
+		version := *o.inForce.Load()
 		err := o.store.Retry(ctx, what, func() error { return call(version) })
 		if !errors.Is(err, store.ErrConflict) {
 			return err
 		}
-		// The version may have been replaced by a change of our own.
-		if err := o.changing.With(ctx, func() error { return o.settle(ctx) }); err != nil {
-			return err
-		}
-		if o.current.Load().version != version {
+		if *o.inForce.Load() != version {
 			continue
 		}
-		// No change of our own may come between the look at the head and the verdict.
-		if err := o.changing.With(ctx, func() error { return cmp.Or(o.settle(ctx), o.awaitHead(ctx)) }); err != nil {
+		// The version may be being replaced by a change of our own. None may come between the look at the head and the verdict.
+		err = o.changing.With(ctx, func() error {
+			if err := o.settle(ctx); err != nil || *o.inForce.Load() != version {
+				return err
+			}
+			return o.awaitHead(ctx)
+		})
+		if err != nil {
 			return err
 		}
 	}
@@ -169,7 +173,7 @@ func (o *Owner) Remove(ctx context.Context, files []format.File) error {
 		}
 	}
 	// Each change of the head interrupts a call, so under load only shorter ones get through.
-	for n := len(names); len(names) > 0; names = names[n:] {
+	for n := len(names); len(names) > 0; names, n = names[n:], n+(n+1)/2 {
 		n = min(n, len(names))
 		err := o.guarded(ctx, "deleting files", func(v store.Version) error {
 			err := o.store.Store.RemoveIf(ctx, o.key, v, names[:n])

@@ -75,6 +75,11 @@ func (s Store) remember(key string, v store.Version, value []byte) {
 
 // swap changes a register, and returns once the copy shows that too. The value is needed also if next keeps it.
 func (s Store) swap(ctx context.Context, key string, old, next store.Version, value []byte) error {
+	return s.swapAndTell(ctx, key, old, next, value, func() {})
+}
+
+// swapAndTell calls swapped as soon as the register has changed.
+func (s Store) swapAndTell(ctx context.Context, key string, old, next store.Version, value []byte, swapped func()) error {
 	var copying sync.WaitGroup
 	if next.Value != old.Value {
 		s.Sent.Add(2 * int64(len(value)))
@@ -83,6 +88,9 @@ func (s Store) swap(ctx context.Context, key string, old, next store.Version, va
 		copying.Go(func() { _ = s.writeCopy(ctx, key, old, next, value, false) }) // it is made below if this fails
 	}
 	err := s.Retry(ctx, "changing "+key, func() error { return s.Store.Swap(ctx, key, old, next, value) })
+	if err == nil {
+		swapped()
+	}
 	if copying.Wait(); err == nil {
 		s.remember(key, next, value)
 		return s.Retry(ctx, "copying "+key, func() error { return s.settleCopies(ctx, key, old, next, value) })
