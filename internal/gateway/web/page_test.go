@@ -75,7 +75,7 @@ func TestThePageShowsTheGateway(t *testing.T) {
 	document := render(t, func(poll int64) status.Status { return gateway(poll, plain) })
 	expectText(t, document, "1 warning", "The array lacks /mnt/b", "/mnt/b missing not mounted",
 		"Capacity 100 TiB In use, by all tenants 40 TiB .* Free 60 TiB", "up 1 h", "archive active 10 TiB", "scratch standby .* 250 ms behind",
-		`write ([5-9]\d(\.\d)?|10\d) MiB/s`, "read 2 ms", "Log, of 1 GiB 256 MiB", "Write amplification 2.5×", "Cache hits 75%", "Last scrub 3 d ago",
+		`write ([5-9]\d(\.\d)?|10\d) MiB/s`, "read 2 ms", "Log, of 1 GiB 256 MiB", "Write amplification 2.5×", "Cache hits 75%", "last scrub 3 d ago",
 		"from 40 GiB: 50% written", "monday", `gateway-1 \(this one\) active gateway-3 standby`,
 		"iqn.1993-08.org.debian:01:db 127.0.0.1:40000 1 h", "iscsiadm -m node --login")
 	if got := strings.Count(document, `class="written"`); got != 3 {

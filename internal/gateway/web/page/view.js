@@ -49,7 +49,7 @@ function rangeTable(health) {
   return table(["Data that does not read", "At byte", "Length"], [...rows("damaged", "bad"), ...rows("unreachable", "warn")]);
 }
 
-function activity(lun, rates, status) {
+function activity(lun, rates) {
   const stats = lun.stats, both = ["read", "write"];
   return [
     html("div", { class: "plots" },
@@ -65,9 +65,7 @@ function activity(lun, rates, status) {
       fact("Merge debt", format.bytes(stats.merge_debt_bytes)),
       fact("Write amplification", ratio(stats.sent_bytes, stats.writes.bytes, format.times)),
       fact("Cache hits", ratio(stats.cache_hits, stats.cache_hits + stats.cache_misses, format.percent)),
-      fact("Store errors", format.count(stats.store_errors)),
-      lun.health && fact(lun.health.scrubbing ? "Scrubbing; the last" : "Last scrub",
-        lun.health.scrub_ended ? `${age(lun.health.scrub_ended, status)} ago` : "never")),
+      fact("Store errors", format.count(stats.store_errors))),
     rangeTable(lun.health),
     lun.chunk_map?.length > 0 && chunkMap(lun.chunk_map, lun.size_bytes),
   ];
@@ -91,10 +89,12 @@ function lunCard(lun, rates, status) {
     notes(format.bytes(lun.size_bytes), `${format.bytes(lun.chunk_size_bytes)} chunks`,
       lun.compression !== "none" && lun.compression, lun.origin && `clone of ${lun.origin}`,
       active && (lun.read_only ? "read-only" : `write cache ${lun.write_cache ? "on" : "off"}`),
+      lun.health && (lun.health.scrub_ended ? `last scrub ${age(lun.health.scrub_ended, status)} ago` : "never scrubbed"),
+      lun.health?.scrubbing && "scrubbing now",
       lun.state === "standby" && `${format.duration(lun.lag_seconds)} behind`,
       !active && lun.owner && `last opened by ${lun.owner.host}`),
   ],
-  stats && activity(lun, rates, status),
+  stats && activity(lun, rates),
   snapshotTable(lun.snapshots ?? []));
 }
 
