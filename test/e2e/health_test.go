@@ -10,6 +10,8 @@ import (
 	"slices"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
@@ -113,8 +115,8 @@ func TestCheckRepairsOneLostFileAndSalvagesAfterTwo(t *testing.T) {
 
 func TestKeepFreeLeavesRoomToOthers(t *testing.T) {
 	t.Parallel()
-	for _, setting := range []string{"50%", "600M"} {
-		disk := smallDisk(t, 1200)
+	for _, setting := range []string{"50%", "300M"} {
+		disk := smallDisk(t, 600)
 		g := newGateway(t, disk, "--lun", "disk:4G", "--keep-free", setting).start()
 		session, data := g.dial("disk"), noise(1, mib)
 		var err error
@@ -125,10 +127,11 @@ func TestKeepFreeLeavesRoomToOthers(t *testing.T) {
 			t.Fatalf("--keep-free %s: a write gives %v", setting, err)
 		}
 		contains(t, g.warnings(), "keep-free")
-		ballast := fillUp(t, disk)
-		if free := tree(t, disk)[ballast]; free < 450*mib {
-			t.Errorf("--keep-free %s: another tenant could write only %d MiB", setting, free/mib)
-		}
+		eventually(t, "half of the disk is free for others", func() bool {
+			var room unix.Statfs_t
+			must(t, unix.Statfs(disk, &room))
+			return int64(room.Bavail)*room.Bsize >= 300*mib
+		})
 		g.kill()
 	}
 }

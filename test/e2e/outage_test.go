@@ -25,8 +25,8 @@ func TestLinuxRidesOutANameNodeOutage(t *testing.T) {
 	rule, err := os.ReadFile("../../packaging/60-hdfslun.rules")
 	must(t, err)
 	cluster := hdfstest.Start(t, hdfstest.Options{DataNodes: 1})
-	linux := useGuest(t)
-	g := linux.gateway(hdfsStore(t, cluster), "--insecure", "--lun", "tuned:1G", "--lun", "stock:1G")
+	linux, page := useGuest(t), newAddr()
+	g := linux.gateway(hdfsStore(t, cluster), "--insecure", "--lun", "tuned:1G", "--lun", "stock:1G", "--http", page)
 	g.Env = append(g.Env, cluster.Env()...)
 	stock := linux.attach(g.start(), "stock")
 
@@ -43,6 +43,9 @@ func TestLinuxRidesOutANameNodeOutage(t *testing.T) {
 	writer := linux.keepWriting(tuned)
 	writer.advance()
 
+	// In safe mode the NameNode answers every look at it, and yet no I/O ends.
+	cluster.SafeMode(t, true)
+	eventually(t, "the store counts as down", func() bool { return strings.Contains(fetch(t, "http://"+page+"/metrics"), "hdfslun_store_up 0") })
 	cluster.Kill(t, "nn1")
 	linux.sh(`(while [ ! -e /tmp/stop ]; do dd if=/dev/urandom of=%s bs=4k count=1 oflag=direct conv=fsync || true; done) >/dev/null 2>&1 &`, stock)
 	time.Sleep(outage)

@@ -8,6 +8,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
 	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 	"github.com/hdfslun/hdfslun/internal/testkit/iscsitest"
 )
@@ -202,4 +205,19 @@ func TestAnHDFSSnapshotAboveTheStoreIsAWarning(t *testing.T) {
 	cluster.Snapshot(t, dir, "nightly")
 	contains(t, g.warnings(), dir+"/.snapshot/nightly")
 	contains(t, g.start().warnings(), dir+"/.snapshot/nightly")
+}
+
+func TestAStoreOnAMountThatCannotFenceIsAWarning(t *testing.T) {
+	t.Parallel()
+	binary(t)
+	root, err := fs.NewLoopbackRoot(t.TempDir())
+	must(t, err)
+	dir := t.TempDir()
+	server, err := fs.Mount(dir, root, &fs.Options{MountOptions: fuse.MountOptions{DirectMount: true}})
+	must(t, err)
+	t.Cleanup(func() { must(t, server.Unmount()) })
+	g := newGateway(t, filepath.Join(dir, "store"), "--lun", "disk:1G").start()
+	contains(t, g.warnings(), "cannot fence a gateway that was replaced: never run a second gateway")
+	contains(t, g.log(), "not safe for more than one gateway")
+	g.stop()
 }

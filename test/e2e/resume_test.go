@@ -10,9 +10,11 @@ import (
 func TestAResumedSessionCannotWriteToADiskThatChangedBehindItsBack(t *testing.T) {
 	t.Parallel()
 	const mediumError = 0x03
+	image := writeFile(t, "image", string(noise(3, mib)))
 	for name, commands := range map[string][][]string{
 		"rollback": {{"snapshot", "rollback", "vm@old", "--yes"}},
 		"shrink":   {{"lun", "resize", "vm", "32M", "--shrink", "--yes"}},
+		"restore":  {{"lun", "delete", "vm", "--yes"}, {"lun", "import", "vm", image}},
 		"clone":    {{"lun", "rename", "vm", "old"}, {"lun", "clone", "old@old", "vm"}},
 	} {
 		for _, running := range []bool{true, false} {

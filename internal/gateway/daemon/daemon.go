@@ -79,6 +79,7 @@ type Daemon struct {
 	survey status.Status     // the last look at the store
 	maps   map[*lun.LUN][]float64
 	ready  bool
+	doubts []string // about the store's file systems
 
 	failures    map[string]failure // by target name
 	refusedFile error              // why the last reload changed nothing
@@ -193,6 +194,7 @@ func (d *Daemon) openStore(ctx context.Context) (err error) {
 		return err
 	}
 	d.closers = append(d.closers, d.store.Close)
+	d.examineMounts()
 	d.pool, err = lun.NewPool(d.store.Store, lun.PoolOptions{
 		StateDir: d.config.StateDir, CacheSize: d.config.CacheSize, Address: d.address, Logger: d.log,
 		KeepFree: d.config.KeepFree.Bytes, KeepFreeShare: d.config.KeepFree.Share, ScrubEvery: d.config.ScrubEvery,

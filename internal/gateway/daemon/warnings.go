@@ -6,14 +6,33 @@ import (
 	"strings"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/nasstore"
 )
+
+// examineMounts notes the directories of the store that could not keep a replaced gateway from writing.
+func (d *Daemon) examineMounts() {
+	if d.store.Kind == backend.HDFS {
+		return
+	}
+	var doubts []string
+	for dir := range strings.SplitSeq(d.store.Location, ",") {
+		if doubt, cure := nasstore.FencingDoubt(dir); doubt != "" {
+			d.log.Warn("the store's file system is not safe for more than one gateway", "reason", doubt, "cure", cure)
+			doubts = append(doubts, doubt+": "+cure)
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.doubts = slices.Compact(doubts)
+}
 
 // warnOfPlan adds to now the ways in which the daemon does not do what its settings say, or would not after a restart.
 func (d *Daemon) warnOfPlan(now *status.Status) {
 	d.mu.Lock()
-	file, refused, added := d.file, d.refusedFile, slices.Sorted(maps.Keys(d.added))
+	file, doubts, refused, added := d.file, d.doubts, d.refusedFile, slices.Sorted(maps.Keys(d.added))
 	d.mu.Unlock()
 
 	for _, f := range d.allFailures() {
@@ -33,7 +52,7 @@ func (d *Daemon) warnOfPlan(now *status.Status) {
 			now.Warn("These settings of %s have changed, and wait for a restart: %s.", file.Path, strings.Join(keys, ", "))
 		}
 	}
-	for _, risk := range file.Risks {
+	for _, risk := range slices.Concat(doubts, file.Risks) {
 		now.Warn("%s.", risk)
 	}
 	for _, l := range now.LUNs {
