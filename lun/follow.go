@@ -42,7 +42,7 @@ func (p *Pool) Follow(ctx context.Context, name string, opt Options) (*Follower,
 	}
 	f := &Follower{recovery: r, stopped: make(chan struct{}), working: make(wait.Turn, 1)}
 	if err := f.insist(ctx); err != nil {
-		r.close()
+		r.giveUp()
 		return nil, fmt.Errorf("following LUN %q: %w", name, err)
 	}
 	p.claims.set(e.ID(), claim{lasting: true})
@@ -184,7 +184,7 @@ func (f *Follower) Close() {
 	_ = f.working.With(context.Background(), func() error {
 		if !f.finished {
 			f.finished = true
-			f.recovery.close()
+			f.recovery.giveUp()
 		}
 		return nil
 	})

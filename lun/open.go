@@ -35,7 +35,7 @@ func (p *Pool) open(ctx context.Context, e *format.Entry, opt Options) (*LUN, er
 		}
 		err = fmt.Errorf("opening LUN %q: %w", e.Name, err)
 	}
-	r.close()
+	r.giveUp()
 	return nil, err
 }
 

@@ -50,8 +50,8 @@ func (p *Pool) newRecovery(ctx context.Context, e *format.Entry, opt Options) (*
 	return &recovery{Replayer: extents.NewReplayer(k, e.Shape, table), store: p.store.On(k), pool: p, entry: e, opt: opt, ring: staging}, nil
 }
 
-func (r *recovery) close() {
-	_, _ = r.ring.Close(), r.State.Close() // only unmapping is left to fail
+func (r *recovery) giveUp() {
+	_, _ = r.ring.Close(), r.Close() // only unmapping is left to fail
 	r.pool.claims.release(r.entry.ID())
 }
 

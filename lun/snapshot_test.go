@@ -347,3 +347,25 @@ func TestDeletedSnapshotsFreeExactlyTheirOwnFiles(t *testing.T) {
 		}
 	})
 }
+
+func TestFarSnapshotThatARollbackLedToKeepsItsFiles(t *testing.T) {
+	for _, doomed := range []string{"first", "again"} {
+		withRig(t, func(r *rig) {
+			g := r.gateway()
+			l := g.create(Spec{Size: mib}, Options{})
+			want := r.store(l, 0, chunk)
+			r.snapshot(l, "first")
+			r.store(l, 0, chunk)
+			r.snapshot(l, "between")
+			r.ok(errors.Join(l.Close(ctx), g.Rollback(ctx, "a", "first")))
+			l = g.open("a", Options{})
+			r.snapshot(l, "again")
+			r.store(l, 0, chunk)
+			r.ok(l.DeleteSnapshot(ctx, doomed))
+			s, err := g.OpenSnapshot(ctx, "a", map[string]string{"first": "again", "again": "first"}[doomed])
+			r.ok(err)
+			defer s.Abandon()
+			r.expect(s, 0, want)
+		})
+	}
+}

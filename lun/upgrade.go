@@ -86,7 +86,8 @@ func refuseOlderGateways(ctx context.Context, p *Pool, c *meta.Catalog, dead map
 	if err != nil {
 		return err
 	}
-	for _, id := range living {
+	if len(living) > 0 {
+		id := living[0]
 		head := &suspects[id].Head
 		owned := &OwnedError{c.ByID(id).Name, *ownerOf(head)}
 		if head.Owner.OlderStandby != "" {

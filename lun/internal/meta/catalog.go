@@ -82,7 +82,7 @@ func (s Store) Forget(ctx context.Context, ids []format.ID) error {
 	return err
 }
 
-// ErrUnchanged, from an edit, leaves the catalog as it is.
+// ErrUnchanged is what an edit returns to leave the catalog as it is.
 var ErrUnchanged = errors.New("nothing to change")
 
 // EditCatalog applies edit by compare-and-swap, and returns the result. When a reply is lost and another gateway

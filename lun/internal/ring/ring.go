@@ -84,6 +84,15 @@ func Open(path string, id [16]byte, size int) (_ *Ring, err error) {
 }
 
 func allocate(f *os.File, size int64) error {
+	// A call that fails may take all the room for a moment, and so fail a neighbour's.
+	var (
+		file   unix.Stat_t
+		volume unix.Statfs_t
+	)
+	if unix.Fstat(int(f.Fd()), &file) == nil && unix.Fstatfs(int(f.Fd()), &volume) == nil && volume.Blocks > 0 &&
+		size-file.Blocks*512 > int64(volume.Bfree)*volume.Bsize {
+		return unix.ENOSPC
+	}
 	err := unix.Fallocate(int(f.Fd()), 0, 0, size)
 	if !errors.Is(err, unix.EOPNOTSUPP) {
 		return err
