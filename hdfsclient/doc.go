@@ -13,11 +13,18 @@
 // Errors are *fs.PathError. Where HDFS's exception has a meaning in POSIX, errors.Is and errors.As find that
 // syscall.Errno; EDQUOT matches ENOSPC too. The errno of a failed socket is never among them.
 //
+// # Namespaces
+//
+// A router or a mount table joins namespaces that each number their files for themselves. There a file is found by its
+// name and then checked by its ID ([Client.Find]), and a repeated call, which a router may pass on as a new one, looks
+// for its own result.
+//
 // # Reads
 //
 // A file's block locations are fetched once, and again when a read fails. Replicas are tried in turn, those on
-// DataNodes that failed or lagged lately last, and a second is asked when the first is late. The length of a file that is still open comes from a replica that states it.
-// If none can, because their DataNodes restarted, the file's lease is recovered first.
+// DataNodes that failed or lagged lately last, and a second is asked when the first is late. The length of a file that
+// is still open comes from a replica that states it. If none can, because their DataNodes restarted, the file's lease
+// is recovered first.
 //
 // # Writes
 //

@@ -1,10 +1,15 @@
 package failover
 
 import (
+	"bytes"
+	"errors"
+	"io"
 	"strings"
 	"testing"
 
 	"github.com/go-zookeeper/zk"
+
+	"github.com/hdfslun/hdfslun/internal/base/sasl"
 )
 
 func TestUnusableSecurityFilesAreNamed(t *testing.T) {
@@ -31,4 +36,23 @@ func TestAnElectionThatOthersCanWriteIsNotPrivate(t *testing.T) {
 			t.Errorf("%v is let in", stranger)
 		}
 	}
+}
+
+// doubter is a mechanism that no server convinces.
+type doubter struct{}
+
+func (doubter) Step([]byte) ([]byte, error) { return nil, nil }
+func (doubter) Layer() (sasl.Layer, error)  { return nil, errors.New("no proof") }
+
+func FuzzLogIn(f *testing.F) {
+	f.Add(bytes.Repeat(frame(make([]byte, 24)), 2))
+	f.Fuzz(func(t *testing.T, replies []byte) {
+		conn := struct {
+			io.Reader
+			io.Writer
+		}{bytes.NewReader(replies), io.Discard}
+		if logIn(conn, doubter{}) == nil {
+			t.Fatal("a server that proved nothing was believed")
+		}
+	})
 }
