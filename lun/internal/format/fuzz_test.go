@@ -190,3 +190,24 @@ func TestOneFlippedBitIsToldFromATornFrame(t *testing.T) {
 		t.Error("a sector of zeros counts as one bit")
 	}
 }
+
+func TestFrameWithLostSectorsIsNeverTakenForSound(t *testing.T) {
+	seal := testFile.Seal()
+	for lost := range 255 {
+		want := Frame{bytes.Repeat([]byte{7}, BlockSize), Sectors(lost + 1)}
+		for i := range 8 {
+			if want.Lost>>i&1 == 1 {
+				clear(want.Data[i*SectorSize:][:SectorSize])
+			}
+		}
+		frame := seal.AppendFrame(nil, 5, want)
+		_, sound := seal.OpenFrame(frame, 5)
+		if got, ok := seal.OpenDamaged(frame, 5); sound || !ok || got.Lost != want.Lost || !bytes.Equal(got.Data, want.Data) {
+			t.Fatalf("with the sectors %08b lost it is sound: %t, or has lost %08b", want.Lost, sound, got.Lost)
+		}
+		frame[lost] ^= 1
+		if _, ok := seal.OpenDamaged(frame, 5); ok {
+			t.Fatal("a flipped bit goes unnoticed")
+		}
+	}
+}
