@@ -76,7 +76,7 @@ func (k *checker) catalog(ctx context.Context) (*meta.Catalog, error) {
 		if c, err := registers.LoadCatalog(ctx); err == nil && c.Features.CheckWrite() != nil {
 			return nil, c.Features.CheckWrite()
 		}
-		restored, err := registers.RestoreCatalog(ctx)
+		restored, err := registers.Repair().RestoreCatalog(ctx)
 		if err = k.noteRestored(format.CatalogKey, restored, err); err == nil && k.opt.Salvage {
 			err = listRemains(ctx, k.pool)
 		}
@@ -87,7 +87,7 @@ func (k *checker) catalog(ctx context.Context) (*meta.Catalog, error) {
 	c, err := registers.LoadCatalog(ctx)
 	if errors.Is(err, ErrDamaged) && k.opt.Repair {
 		return nil, fmt.Errorf("%w: the catalog is lost, and so is its copy; put one back, or add --salvage", ErrDamaged)
-	} else if err == nil && registers.ValueIsLost(ctx, format.CatalogKey) {
+	} else if err == nil && registers.Repair().ValueIsLost(ctx, format.CatalogKey) {
 		k.storeProblem(onItsCopy(format.CatalogKey))
 	}
 	return c, err
@@ -113,7 +113,7 @@ func (k *checker) noteOrphans(orphans []link.Listed, removed bool) {
 func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 	p, key := k.pool, e.ID().HeadKey()
 	if k.opt.Repair && !e.Remains {
-		restored, err := p.store.RestoreHead(ctx, e.ID())
+		restored, err := p.store.Repair().RestoreHead(ctx, e.ID())
 		if err = k.noteRestored(key, restored, err); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, ErrFormat) {
 			return err
 		}
@@ -138,7 +138,7 @@ func (k *checker) checkLUN(ctx context.Context, e *format.Entry) error {
 	if err != nil {
 		return err
 	}
-	if opened && p.store.ValueIsLost(ctx, key) {
+	if opened && p.store.Repair().ValueIsLost(ctx, key) {
 		r.Problems = append(r.Problems, onItsCopy(key))
 	}
 	if k.opt.Salvage && (!opened || len(k.opt.Names) > 0 && len(r.Damaged)+len(r.Unreachable) > 0) {

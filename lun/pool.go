@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"os"
-	"sync/atomic"
 	"time"
 
 	"github.com/hdfslun/hdfslun/lun/internal/blockcache"
@@ -24,13 +22,9 @@ import (
 // Pool is the LUNs of one store, as one process sees them. It is safe for concurrent use, and so are many pools on
 // one store.
 type Pool struct {
-	opt       PoolOptions
-	store     meta.Store
-	seat      seat
-	claims    claims
+	tenancy
 	ownerless gc.Ownerless
-	newFormat int                    // of a store that it starts
-	older     atomic.Pointer[string] // a gateway that stands by for this one, and knows only an older format
+	newFormat int // of a store that it starts
 
 	// The LUNs share these.
 	shared      budget.Shared
@@ -64,9 +58,9 @@ func newPool(st Store, opt PoolOptions, seat seat, sizes *budget.Sizes) *Pool {
 	opt.Logger, opt.OwnerTimeout = cmp.Or(opt.Logger, slog.New(slog.DiscardHandler)), cmp.Or(opt.OwnerTimeout, 6*time.Second)
 	space := budget.NewSpace(st, opt.Logger, sizes.Reserve, budget.Floor{Bytes: opt.KeepFree, Share: opt.KeepFreeShare})
 	p := &Pool{
-		store: meta.NewStore(link.New(st, space, opt.Logger)),
-		opt:   opt, newFormat: format.Version, seat: seat, claims: claims{byID: map[format.ID]claim{}},
-		shared: budget.Share(space, sizes), heartbeat: meta.Heartbeat{Timeout: opt.OwnerTimeout},
+		tenancy:   tenancy{opt: opt, store: meta.NewStore(link.New(st, space, opt.Logger)), seat: seat, claims: claims{byID: map[format.ID]claim{}}},
+		newFormat: format.Version,
+		shared:    budget.Share(space, sizes), heartbeat: meta.Heartbeat{Timeout: opt.OwnerTimeout},
 		directories: memo.New[format.File, format.Directory](memoSize / 2), scrubbed: verify.NewVerdicts(memoSize),
 	}
 	p.ownerless = gc.Ownerless{Store: p.store, Known: memo.New[format.ID, extents.FileSet](memoSize), OwnerTimeout: opt.OwnerTimeout}
@@ -103,23 +97,4 @@ func (p *Pool) Space(ctx context.Context) (PoolSpace, error) {
 	free := max(p.shared.Free()-reserved, 0)
 	usable := (free - min(p.shared.Sizes.Reserve+DefaultChunkSize, free/4)) / 100 * 73
 	return PoolSpace{Total: p.shared.Total(), Free: free, Usable: usable &^ (1<<20 - 1), Reserved: reserved}, nil
-}
-
-// enter claims a LUN's local state for one use.
-func (p *Pool) enter(ctx context.Context, e *format.Entry) error {
-	if _, _, err := p.seat.take(); err != nil {
-		return err
-	}
-	ok, err := p.claims.take(ctx, e.ID())
-	if !ok && err == nil {
-		return &OwnedError{e.Name, *ownerOf(&format.Head{Owner: p.self()})}
-	}
-	return err
-}
-
-// self describes this process. The seat has been taken.
-func (p *Pool) self() *format.Owner {
-	host, _ := os.Hostname()
-	seat, boot, _ := p.seat.take()
-	return &format.Owner{Host: host, PID: os.Getpid(), Address: p.opt.Address, Since: time.Now().UTC(), Seat: seat, Boot: boot, Knows: format.Version, OlderStandby: p.olderStandby()}
 }

@@ -217,6 +217,9 @@ func TestFileStaysWhileItIsRead(t *testing.T) {
 		held.await(r)
 		r.store(l, 0, chunk)
 		time.Sleep(5 * time.Second)
+		if files := r.files(format.KindChunk); len(files) != 2 {
+			r.Fatalf("during the read, the chunk has files %v", files)
+		}
 		held.open()
 		r.ok(read())
 		time.Sleep(5 * time.Second)

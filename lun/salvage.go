@@ -21,7 +21,7 @@ const (
 // listRemains gives the LUNs that the catalog has lost entries that keep their files, and under which they never open.
 // It refuses while an owner of one lives.
 func listRemains(ctx context.Context, p *Pool) error {
-	ids, err := p.store.Strays(ctx)
+	ids, err := p.store.Repair().Strays(ctx)
 	if err != nil || len(ids) == 0 {
 		return err
 	}
@@ -29,7 +29,7 @@ func listRemains(ctx context.Context, p *Pool) error {
 	version := 1 // unless a head shows that the store had been upgraded
 	for _, id := range ids {
 		e := &format.Entry{Name: remainsPrefix + id.String()[:12], Created: time.Now().UTC(), Remains: true}
-		head, _, err := p.store.LastHead(ctx, id)
+		head, _, err := p.store.Repair().LastHead(ctx, id)
 		if err != nil {
 			return err
 		} else if head != nil {
@@ -55,7 +55,7 @@ func listRemains(ctx context.Context, p *Pool) error {
 	if err := refuseIfOwned(ctx, p, entries...); err != nil {
 		return err
 	}
-	return p.store.ListStrays(ctx, entries, version)
+	return p.store.Repair().ListStrays(ctx, entries, version)
 }
 
 // refuseIfOwned fails with an *OwnedError if an owner of one of the LUNs lives.
@@ -71,7 +71,7 @@ func refuseIfOwned(ctx context.Context, p *Pool, entries ...*format.Entry) error
 		return err
 	}
 	refusal := &OwnedError{Name: entries[slices.Index(ids, living[0])].Name}
-	if head, _, _ := p.store.LastHead(ctx, living[0]); head != nil && head.Owner != nil {
+	if head, _, _ := p.store.Repair().LastHead(ctx, living[0]); head != nil && head.Owner != nil {
 		refusal.Owner = *ownerOf(head)
 	}
 	return refusal
@@ -97,7 +97,7 @@ func (k *checker) salvage(ctx context.Context, e *format.Entry, r *DiskReport) e
 }
 
 func copyRemains(ctx context.Context, p *Pool, e *format.Entry, name string, progress func(done, total int64)) (doubtful []Range, _ error) {
-	head, certain, err := p.store.LastHead(ctx, e.ID())
+	head, certain, err := p.store.Repair().LastHead(ctx, e.ID())
 	if err != nil {
 		return nil, err
 	}

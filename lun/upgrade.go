@@ -34,8 +34,6 @@ func (p *Pool) Format(ctx context.Context) (int, error) {
 // that none does. A standby leaves no sign in the store, so its owner has to tell Upgrade of it.
 func (p *Pool) SetOlderStandby(name string) { p.older.Store(&name) }
 
-func (p *Pool) olderStandby() string { return *cmp.Or(p.older.Load(), new("")) }
-
 // Upgrade raises the store to FormatVersion, after which older programs refuse it. It works while LUNs are served,
 // rewrites no data, and can be run again if it is cut. While an older gateway lives it fails with an *OwnedError.
 func (p *Pool) Upgrade(ctx context.Context) (Upgraded, error) {

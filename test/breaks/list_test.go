@@ -31,7 +31,7 @@ var breaks = []struct {
 		"lun/recovery.go", " || len(found.Entries) > 0 && last < marks.Highest", " || last < marks.Complete",
 	},
 	{
-		"a file stays while it is read", "./lun", "StaysWhileItIsRead",
+		"a file stays while it is read", "./lun/internal/gc", "ObsoleteFileGoes",
 		"lun/internal/gc/collect.go", "free := !c.disk.IsPinned(f.Number)", "free := true",
 	},
 	{
@@ -60,7 +60,7 @@ var breaks = []struct {
 	},
 	{
 		"a new owner waits out the lease", "./lun", "DeposedServer",
-		"lun/open.go", "notBefore = time.Now().Add(meta.LeaseTime)", "notBefore = time.Now()",
+		"lun/tenancy.go", "notBefore = time.Now().Add(meta.LeaseTime)", "notBefore = time.Now()",
 	},
 	{
 		"the end of the old log is copied", "./lun", "UnsyncedEnd",
@@ -124,7 +124,7 @@ var breaks = []struct {
 	},
 	{
 		"data with no catalog is not swept", "./lun", "BareDataFiles|AwayForAMoment",
-		"lun/internal/gc/ownerless.go", "if !c.Exists() && o.Store.CanLoseRegisters() &&", "if false &&",
+		"lun/internal/gc/ownerless.go", "if !c.Exists() && meta.CanLoseRegisters(o.Store.Store) &&", "if false &&",
 	},
 	{
 		"salvage doubts what came before a gap", "./lun", "SalvageVouches",

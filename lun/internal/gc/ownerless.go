@@ -78,7 +78,7 @@ func (o Ownerless) sweepMaker(ctx context.Context, c *meta.Catalog, maker format
 	if err != nil || !remove {
 		return files, err
 	}
-	if !c.Exists() && o.Store.CanLoseRegisters() && slices.ContainsFunc(files, func(f link.Listed) bool { return f.Size > 0 }) {
+	if !c.Exists() && meta.CanLoseRegisters(o.Store.Store) && slices.ContainsFunc(files, func(f link.Listed) bool { return f.Size > 0 }) {
 		return nil, fmt.Errorf("%w: %s has data, and the store has no catalog; hdfslun check --repair --salvage reads it", fault.ErrDamaged, maker.Dir())
 	}
 	for _, f := range files {

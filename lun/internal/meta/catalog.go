@@ -57,7 +57,7 @@ func (s Store) hasLUNs(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	// Copies alone prove nothing: a program that knows none leaves them behind when it deletes a LUN.
-	old, err := s.catalogCopy(ctx)
+	old, err := s.copies().catalogCopy(ctx)
 	for _, e := range old.LUNs {
 		if e.State != "" {
 			continue

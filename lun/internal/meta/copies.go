@@ -19,6 +19,11 @@ import (
 // the older copies are deleted before the swap counts as done. So a copy whose parent is still there was never
 // acknowledged.
 
+// copier keeps the copies.
+type copier struct{ *link.Link }
+
+func (s Store) copies() copier { return copier{s.Link} }
+
 func copiesOf(key string) string { return path.Join(format.CopiesDir, path.Base(key)) }
 
 type storedCopy struct {
@@ -27,8 +32,8 @@ type storedCopy struct {
 	store.Entry
 }
 
-func (s Store) listCopies(ctx context.Context, key string) (copies []storedCopy, err error) {
-	if !s.CanLoseRegisters() {
+func (s copier) listCopies(ctx context.Context, key string) (copies []storedCopy, err error) {
+	if !CanLoseRegisters(s.Store) {
 		return nil, nil
 	}
 	entries, err := s.Store.List(ctx, copiesOf(key))
@@ -43,7 +48,7 @@ func (s Store) listCopies(ctx context.Context, key string) (copies []storedCopy,
 	return copies, err
 }
 
-func (s Store) writeCopy(ctx context.Context, key string, old, next store.Version, value []byte, parents bool) error {
+func (s copier) writeCopy(ctx context.Context, key string, old, next store.Version, value []byte, parents bool) error {
 	name := format.CopyName{Number: next.Number, Value: next.Value, Nonce: rand.Uint64()}
 	if old.Value != next.Value {
 		name.Parent = old.Value
@@ -55,13 +60,13 @@ func (s Store) writeCopy(ctx context.Context, key string, old, next store.Versio
 
 // settleCopies sees to it that next's value has a copy, and no earlier value does. A store that has no room for the
 // copy is left with none.
-func (s Store) settleCopies(ctx context.Context, key string, old, next store.Version, value []byte) error {
+func (s copier) settleCopies(ctx context.Context, key string, old, next store.Version, value []byte) error {
 	copies, err := s.listCopies(ctx, key)
 	if err != nil {
 		return err
 	}
 	whole := func(c storedCopy) bool { return c.Value == next.Value && c.Size == int64(format.TwinSize(len(value))) }
-	if s.CanLoseRegisters() && !slices.ContainsFunc(copies, whole) {
+	if CanLoseRegisters(s.Store) && !slices.ContainsFunc(copies, whole) {
 		if err := s.Store.Holds(ctx, key, next); errors.Is(err, store.ErrConflict) {
 			return s.superseded(ctx, key)
 		} else if err != nil {
@@ -89,7 +94,7 @@ func (s Store) settleCopies(ctx context.Context, key string, old, next store.Ver
 
 // superseded is the outcome of copying a version that the register does not have. Its successor sees to the copies. But
 // if the register is absent, the swap is to be repeated when it is back.
-func (s Store) superseded(ctx context.Context, key string) error {
+func (s copier) superseded(ctx context.Context, key string) error {
 	if _, err := s.Store.Load(ctx, key); errors.Is(err, fs.ErrNotExist) {
 		return store.ErrConflict
 	}
@@ -97,7 +102,7 @@ func (s Store) superseded(ctx context.Context, key string) error {
 }
 
 // withdrawCopy deletes the copy of a value that the register does not have. What it cannot, the next swap does.
-func (s Store) withdrawCopy(ctx context.Context, key string, v store.Version) {
+func (s copier) withdrawCopy(ctx context.Context, key string, v store.Version) {
 	now, err := s.Store.Load(ctx, key)
 	if errors.Is(err, fs.ErrNotExist) {
 		// The copy stays for a register that is lost. If it is all that the store has, that was moved aside.
@@ -115,7 +120,7 @@ func (s Store) withdrawCopy(ctx context.Context, key string, v store.Version) {
 	}
 }
 
-func (s Store) openCopy(ctx context.Context, c storedCopy) (value []byte, err error) {
+func (s copier) openCopy(ctx context.Context, c storedCopy) (value []byte, err error) {
 	if c.Size == 0 || c.Size > int64(format.TwinSize(store.MaxValue)) {
 		return nil, format.ErrCorrupt
 	}
@@ -127,7 +132,7 @@ func (s Store) openCopy(ctx context.Context, c storedCopy) (value []byte, err er
 }
 
 // readCopy returns the value of version v.
-func (s Store) readCopy(ctx context.Context, key string, v store.Version) (value []byte, err error) {
+func (s copier) readCopy(ctx context.Context, key string, v store.Version) (value []byte, err error) {
 	copies, err := s.listCopies(ctx, key)
 	err = cmp.Or(err, fs.ErrNotExist)
 	for _, c := range copies {
@@ -141,7 +146,7 @@ func (s Store) readCopy(ctx context.Context, key string, v store.Version) (value
 }
 
 // lastCopy returns the last acknowledged value of a register that is lost, or nil if no copy has it.
-func (s Store) lastCopy(ctx context.Context, key string) (value []byte, number uint64, err error) {
+func (s copier) lastCopy(ctx context.Context, key string) (value []byte, number uint64, err error) {
 	err = s.Retry(ctx, "reading the copy of "+key, func() error {
 		copies, err := s.listCopies(ctx, key)
 		values := map[uint64][]byte{}
@@ -166,7 +171,7 @@ func (s Store) lastCopy(ctx context.Context, key string) (value []byte, number u
 }
 
 // catalogCopy returns the copy of the catalog, or an empty one.
-func (s Store) catalogCopy(ctx context.Context) (format.Catalog, error) {
+func (s copier) catalogCopy(ctx context.Context) (format.Catalog, error) {
 	value, _, err := s.lastCopy(ctx, format.CatalogKey)
 	if value == nil || err != nil {
 		return format.Catalog{}, err

@@ -152,3 +152,34 @@ func Fingerprint(name string) uint64 {
 	sum := sha256.Sum256([]byte(name))
 	return binary.LittleEndian.Uint64(sum[:]) | 1
 }
+
+// Living returns those of some LUNs whose heads show a sign of life within limit, whether or not they can be read.
+func (s Store) Living(ctx context.Context, ids []format.ID, limit time.Duration) (living []format.ID, _ error) {
+	look := func(id format.ID) (r store.Record, err error) {
+		err = s.Retry(ctx, "watching "+id.HeadKey(), func() (err error) {
+			if r, err = s.Store.Load(ctx, id.HeadKey()); r.Version != (store.Version{}) || fault.IsLoss(err) {
+				return nil
+			}
+			return err
+		})
+		return r, err
+	}
+	before := make([]store.Record, len(ids))
+	for i, id := range ids {
+		var err error
+		if before[i], err = look(id); err != nil {
+			return nil, err
+		}
+	}
+	if err := wait.Sleep(ctx, limit); err != nil {
+		return nil, err
+	}
+	for i, id := range ids {
+		if now, err := look(id); err != nil {
+			return nil, err
+		} else if now.Version != before[i].Version || now.Beat != before[i].Beat {
+			living = append(living, id)
+		}
+	}
+	return living, nil
+}

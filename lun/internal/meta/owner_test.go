@@ -20,7 +20,7 @@ func TestChangeWhoseReplyIsLostTakesEffectOnce(t *testing.T) {
 		}
 		b.Client.SetPlan(memstore.Plan{})
 		b.OK(b.Servers.Delete(b.Map.ID().HeadKey()))
-		restored, err := b.Store.RestoreHead(b.Context(), b.Map.ID())
+		restored, err := b.Store.Repair().RestoreHead(b.Context(), b.Map.ID())
 		if b.OK(err); !restored || b.Replay().Root.Size != 1<<30+50*512 {
 			b.Fatalf("restored: %t, with the size %d", restored, b.Replay().Root.Size)
 		}

@@ -31,8 +31,8 @@ func NewStore(k *link.Link) Store {
 func (s Store) On(k *link.Link) Store { return Store{k, s.Pages, s.values} }
 
 // CanLoseRegisters reports whether one lost file can cost a register, which therefore needs a copy.
-func (s Store) CanLoseRegisters() bool {
-	_, safe := s.Store.(store.Quorum)
+func CanLoseRegisters(st store.Store) bool {
+	_, safe := st.(store.Quorum)
 	return !safe
 }
 
@@ -56,7 +56,7 @@ func (s Store) load(ctx context.Context, key string) (r store.Record, err error)
 			r.Value = seen.Value
 			return nil
 		}
-		value, failed := s.readCopy(ctx, key, r.Version)
+		value, failed := s.copies().readCopy(ctx, key, r.Version)
 		if fault.IsLoss(failed) {
 			return err
 		}
@@ -84,8 +84,8 @@ func (s Store) swapAndTell(ctx context.Context, key string, old, next store.Vers
 	if next.Value != old.Value {
 		s.Sent.Add(2 * int64(len(value)))
 	}
-	if next.Value != old.Value && s.CanLoseRegisters() {
-		copying.Go(func() { _ = s.writeCopy(ctx, key, old, next, value, false) }) // it is made below if this fails
+	if next.Value != old.Value && CanLoseRegisters(s.Store) {
+		copying.Go(func() { _ = s.copies().writeCopy(ctx, key, old, next, value, false) }) // it is made below if this fails
 	}
 	err := s.Retry(ctx, "changing "+key, func() error { return s.Store.Swap(ctx, key, old, next, value) })
 	if err == nil {
@@ -93,10 +93,10 @@ func (s Store) swapAndTell(ctx context.Context, key string, old, next store.Vers
 	}
 	if copying.Wait(); err == nil {
 		s.remember(key, next, value)
-		return s.Retry(ctx, "copying "+key, func() error { return s.settleCopies(ctx, key, old, next, value) })
+		return s.Retry(ctx, "copying "+key, func() error { return s.copies().settleCopies(ctx, key, old, next, value) })
 	}
 	if errors.Is(err, store.ErrConflict) && next.Value != old.Value {
-		s.withdrawCopy(ctx, key, next)
+		s.copies().withdrawCopy(ctx, key, next)
 	}
 	return err
 }

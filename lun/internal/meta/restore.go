@@ -12,8 +12,17 @@ import (
 	"github.com/hdfslun/hdfslun/store"
 )
 
+// Repair finds registers that are lost, and brings them back.
+type Repair struct{ registers }
+
+// registers lets Repair embed a Store, whose own field of that name would otherwise be hidden.
+type registers = Store
+
+// Repair returns the store's repairs.
+func (s Store) Repair() Repair { return Repair{s} }
+
 // ValueIsLost reports whether a register is there and its value cannot be read, so that it lives on its copy.
-func (s Store) ValueIsLost(ctx context.Context, key string) bool {
+func (s Repair) ValueIsLost(ctx context.Context, key string) bool {
 	for range 3 {
 		if r, err := s.Store.Load(ctx, key); err == nil || r.Version == (store.Version{}) || errors.Is(err, errors.ErrUnsupported) {
 			return false
@@ -24,17 +33,17 @@ func (s Store) ValueIsLost(ctx context.Context, key string) bool {
 
 // restore stores a register anew from its copy if it is lost, and else sees to it that it has a copy. A copy that is
 // not known to be of the current version must pass isCurrent.
-func (s Store) restore(ctx context.Context, key string, isCurrent func(value []byte) (bool, error)) (restored bool, _ error) {
+func (s Repair) restore(ctx context.Context, key string, isCurrent func(value []byte) (bool, error)) (restored bool, _ error) {
 	r, err := s.load(ctx, key)
 	if err == nil && !s.ValueIsLost(ctx, key) {
-		return false, s.Retry(ctx, "copying "+key, func() error { return s.settleCopies(ctx, key, r.Version, r.Version, r.Value) })
+		return false, s.Retry(ctx, "copying "+key, func() error { return s.copies().settleCopies(ctx, key, r.Version, r.Version, r.Value) })
 	}
 	number := r.Version.Number
 	if err != nil {
 		if !fault.IsLoss(err) || errors.Is(err, errors.ErrUnsupported) {
 			return false, err
 		}
-		value, copied, err := s.lastCopy(ctx, key)
+		value, copied, err := s.copies().lastCopy(ctx, key)
 		if value == nil || err != nil {
 			return false, err
 		}
@@ -51,7 +60,7 @@ func (s Store) restore(ctx context.Context, key string, isCurrent func(value []b
 }
 
 // RestoreCatalog brings a lost catalog back from its copy, and reports whether it did.
-func (s Store) RestoreCatalog(ctx context.Context) (bool, error) {
+func (s Repair) RestoreCatalog(ctx context.Context) (bool, error) {
 	return s.restore(ctx, format.CatalogKey, func(value []byte) (bool, error) {
 		c, err := format.DecodeCatalog(value)
 		if err != nil {
@@ -67,7 +76,7 @@ func (s Store) RestoreCatalog(ctx context.Context) (bool, error) {
 }
 
 // unlisted returns the LUNs that have been used, and that a catalog does not know.
-func (s Store) unlisted(ctx context.Context, c *format.Catalog) (unlisted []format.ID, _ error) {
+func (s Repair) unlisted(ctx context.Context, c *format.Catalog) (unlisted []format.ID, _ error) {
 	ids, err := s.ListIDs(ctx, format.HeadsDir)
 	for _, id := range ids {
 		if c.ByID(id) != nil {
@@ -84,7 +93,7 @@ func (s Store) unlisted(ctx context.Context, c *format.Catalog) (unlisted []form
 }
 
 // RestoreHead brings a lost head back from its copy, and reports whether it did. An owner that lives goes on with it.
-func (s Store) RestoreHead(ctx context.Context, id format.ID) (bool, error) {
+func (s Repair) RestoreHead(ctx context.Context, id format.ID) (bool, error) {
 	return s.restore(ctx, id.HeadKey(), func(value []byte) (bool, error) {
 		head, err := format.DecodeHead(value)
 		if err != nil {
@@ -95,7 +104,7 @@ func (s Store) RestoreHead(ctx context.Context, id format.ID) (bool, error) {
 }
 
 // isLast reports whether no later owner than a head's has made a file. Such an owner was a program that keeps no copies.
-func (s Store) isLast(ctx context.Context, head *format.Head) (bool, error) {
+func (s Repair) isLast(ctx context.Context, head *format.Head) (bool, error) {
 	files, _, err := s.ListFiles(ctx, head.ID())
 	return err == nil && !slices.ContainsFunc(files, func(f link.Listed) bool { return f.Number.Epoch() > head.Epoch }), err
 }

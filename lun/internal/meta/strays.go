@@ -5,22 +5,19 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/hdfslun/hdfslun/lun/internal/fault"
 	"github.com/hdfslun/hdfslun/lun/internal/format"
-	"github.com/hdfslun/hdfslun/lun/internal/wait"
-	"github.com/hdfslun/hdfslun/store"
 )
 
 // LastHead returns what is known of a LUN's head, or nil, and whether that is certain to be its last state.
-func (s Store) LastHead(ctx context.Context, id format.ID) (_ *format.Head, certain bool, _ error) {
+func (s Repair) LastHead(ctx context.Context, id format.ID) (_ *format.Head, certain bool, _ error) {
 	if head, err := s.LoadHead(ctx, id); err == nil {
 		return &head.Head, true, nil
 	} else if !fault.IsLoss(err) {
 		return nil, false, err
 	}
-	value, _, err := s.lastCopy(ctx, id.HeadKey())
+	value, _, err := s.copies().lastCopy(ctx, id.HeadKey())
 	head, bad := format.DecodeHead(value)
 	if err != nil || bad != nil {
 		return nil, false, err
@@ -29,40 +26,9 @@ func (s Store) LastHead(ctx context.Context, id format.ID) (_ *format.Head, cert
 	return &head, certain, err
 }
 
-// Living returns those of some LUNs whose heads show a sign of life within limit, whether or not they can be read.
-func (s Store) Living(ctx context.Context, ids []format.ID, limit time.Duration) (living []format.ID, _ error) {
-	look := func(id format.ID) (r store.Record, err error) {
-		err = s.Retry(ctx, "watching "+id.HeadKey(), func() (err error) {
-			if r, err = s.Store.Load(ctx, id.HeadKey()); r.Version != (store.Version{}) || fault.IsLoss(err) {
-				return nil
-			}
-			return err
-		})
-		return r, err
-	}
-	before := make([]store.Record, len(ids))
-	for i, id := range ids {
-		var err error
-		if before[i], err = look(id); err != nil {
-			return nil, err
-		}
-	}
-	if err := wait.Sleep(ctx, limit); err != nil {
-		return nil, err
-	}
-	for i, id := range ids {
-		if now, err := look(id); err != nil {
-			return nil, err
-		} else if now.Version != before[i].Version || now.Beat != before[i].Beat {
-			living = append(living, id)
-		}
-	}
-	return living, nil
-}
-
 // Strays returns the LUNs that the store has signs of and the catalog does not list. If the catalog is lost or absent,
 // that is all of them.
-func (s Store) Strays(ctx context.Context) (ids []format.ID, _ error) {
+func (s Repair) Strays(ctx context.Context) (ids []format.ID, _ error) {
 	c, err := s.LoadCatalog(ctx)
 	if err == nil && c.Exists() {
 		return s.unlisted(ctx, &c.Catalog)
@@ -81,7 +47,7 @@ func (s Store) Strays(ctx context.Context) (ids []format.ID, _ error) {
 }
 
 // ListStrays adds entries to the catalog, or makes a catalog of them, of the given format, in place of one that is lost.
-func (s Store) ListStrays(ctx context.Context, entries []*format.Entry, version int) error {
+func (s Repair) ListStrays(ctx context.Context, entries []*format.Entry, version int) error {
 	c, err := s.LoadCatalog(ctx)
 	if errors.Is(err, fault.ErrDamaged) {
 		r, _ := s.Store.Load(ctx, format.CatalogKey) // for its version, if it still has one
@@ -90,7 +56,7 @@ func (s Store) ListStrays(ctx context.Context, entries []*format.Entry, version 
 	if err != nil {
 		return err
 	}
-	_, number, err := s.lastCopy(ctx, format.CatalogKey)
+	_, number, err := s.copies().lastCopy(ctx, format.CatalogKey)
 	if err != nil {
 		return err
 	}

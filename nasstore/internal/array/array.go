@@ -49,6 +49,14 @@ type Options struct {
 
 // Array is a store on several members.
 type Array struct {
+	*roster
+	registers consensus
+	clock     register.Clock
+	lacking   *lru.Cache[string, []*member] // by a file's name, the members that did not have it
+}
+
+// roster is who the members of an array are, and how each is doing.
+type roster struct {
 	layout  layout
 	members []*member
 	mounts  []*Mount
@@ -58,9 +66,10 @@ type Array struct {
 	life      context.Context
 	end       context.CancelFunc
 	lastProbe atomic.Int64
-	clock     register.Clock
-	lacking   *lru.Cache[string, []*member] // by a file's name, the members that did not have it
 }
+
+// consensus agrees on the values of registers. All its state is on the members.
+type consensus struct{ *roster }
 
 var _ store.Store = (*Array)(nil)
 
@@ -86,7 +95,7 @@ func (a *Array) Close() error {
 	return nil
 }
 
-func (a *Array) countUp() (up int) {
+func (a *roster) countUp() (up int) {
 	for _, m := range a.members {
 		if m.trouble() == nil {
 			up++
@@ -100,7 +109,8 @@ func assemble(ctx context.Context, mounts []Mount, opt Options) (_ *Array, probl
 	if len(mounts) == 0 || len(mounts) > maxMembers {
 		return nil, nil, fmt.Errorf("%w: an array has 2 to %d directories, not %d", fs.ErrInvalid, maxMembers, len(mounts))
 	}
-	a := &Array{timeout: cmp.Or(opt.Timeout, defaultTimeout), log: cmp.Or(opt.Logger, slog.New(slog.DiscardHandler))}
+	members := &roster{timeout: cmp.Or(opt.Timeout, defaultTimeout), log: cmp.Or(opt.Logger, slog.New(slog.DiscardHandler))}
+	a := &Array{roster: members, registers: consensus{members}}
 	for _, mount := range mounts {
 		a.mounts = append(a.mounts, &mount)
 	}
@@ -132,7 +142,7 @@ func assemble(ctx context.Context, mounts []Mount, opt Options) (_ *Array, probl
 }
 
 // surveyAll looks at every mount. Once most have answered, the others have a short time to follow.
-func (a *Array) surveyAll(ctx context.Context) ([]survey, []error) {
+func (a *roster) surveyAll(ctx context.Context) ([]survey, []error) {
 	ctx, cancel := context.WithTimeout(ctx, a.timeout)
 	defer cancel()
 	var marked atomic.Int32
@@ -149,7 +159,7 @@ func (a *Array) surveyAll(ctx context.Context) ([]survey, []error) {
 }
 
 // findLayout takes the layout of the latest generation from the markers, after making them if it may.
-func (a *Array) findLayout(ctx context.Context, opt Options) ([]survey, []error, error) {
+func (a *roster) findLayout(ctx context.Context, opt Options) ([]survey, []error, error) {
 	surveys, errs := a.surveyAll(ctx)
 	if err := ctx.Err(); err != nil {
 		return nil, nil, err

@@ -29,7 +29,7 @@ func (h Health) Degraded() bool {
 }
 
 // rediscover surveys the mounts, and admits the members that it finds.
-func (a *Array) rediscover(ctx context.Context, urgent bool) ([]survey, []error) {
+func (a *roster) rediscover(ctx context.Context, urgent bool) ([]survey, []error) {
 	surveys, errs := a.surveyAll(ctx)
 	for i, mount := range a.mounts {
 		if errs[i] == nil {

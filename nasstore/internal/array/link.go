@@ -19,7 +19,7 @@ const slowestDisk = 2 << 20
 // link is a member's data directory as a [store.Tree]. It bounds each call, checks it against the marker, and reports
 // its outcome to the member's health.
 type link struct {
-	array   *Array
+	array   *roster
 	member  *member
 	mount   *Mount
 	marker  string
@@ -28,7 +28,7 @@ type link struct {
 	filling atomic.Bool
 }
 
-func newLink(a *Array, m *member, mount *Mount, found marker) *link {
+func newLink(a *roster, m *member, mount *Mount, found marker) *link {
 	l := &link{array: a, member: m, mount: mount, marker: found.String(), tree: mount.marked(found.String())}
 	l.cells = register.NewCells(l)
 	return l

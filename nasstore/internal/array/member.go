@@ -71,7 +71,7 @@ func answered(err error) bool {
 }
 
 // observe draws from a call's outcome what it says of the member's health.
-func (a *Array) observe(ctx context.Context, m *member, err error) {
+func (a *roster) observe(ctx context.Context, m *member, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if errors.Is(err, store.ErrFull) {
@@ -89,7 +89,7 @@ func (a *Array) observe(ctx context.Context, m *member, err error) {
 }
 
 // admit puts a surveyed mount to use as the member that it says it is. One that failed lately must be urgently needed.
-func (a *Array) admit(mount *Mount, s survey, urgent bool) error {
+func (a *roster) admit(mount *Mount, s survey, urgent bool) error {
 	if len(s.markers) == 0 {
 		return errors.New("it has no marker: is it mounted?")
 	}
@@ -124,7 +124,7 @@ func (a *Array) admit(mount *Mount, s survey, urgent bool) error {
 }
 
 // watch looks, in the background and not too often, for members that are down among the mounts that are not in use.
-func (a *Array) watch() {
+func (a *roster) watch() {
 	now, last := time.Now().UnixNano(), a.lastProbe.Load()
 	if now-last < int64(firstRest) || !a.lastProbe.CompareAndSwap(last, now) {
 		return
@@ -143,7 +143,7 @@ func (a *Array) watch() {
 	}
 }
 
-func (a *Array) memberAt(mount *Mount) *member {
+func (a *roster) memberAt(mount *Mount) *member {
 	for _, m := range a.members {
 		if l := m.link.Load(); l != nil && l.mount == mount {
 			return m
@@ -153,9 +153,9 @@ func (a *Array) memberAt(mount *Mount) *member {
 }
 
 // patience is how long a member may lag behind others that could do without it.
-func (a *Array) patience() time.Duration { return a.timeout / 4 }
+func (a *roster) patience() time.Duration { return a.timeout / 4 }
 
-func (a *Array) majority() int { return len(a.members)/2 + 1 }
+func (a *roster) majority() int { return len(a.members)/2 + 1 }
 
 // witnesses is how many members must be heard to be sure that one of them has any given file.
-func (a *Array) witnesses() int { return len(a.members) - a.layout.replicas + 1 }
+func (a *roster) witnesses() int { return len(a.members) - a.layout.replicas + 1 }

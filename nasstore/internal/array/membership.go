@@ -12,7 +12,7 @@ import (
 
 // create marks all mounts twice: as drafts, which another try may replace, and then for good. An array exists from the
 // first final marker on, and by then every member has at least its draft.
-func (a *Array) create(ctx context.Context, surveys []survey, replicas int) error {
+func (a *roster) create(ctx context.Context, surveys []survey, replicas int) error {
 	if len(a.mounts) < 2 || replicas < 1 || replicas > len(a.mounts) {
 		return fmt.Errorf("%w: %d directories cannot be an array with %d replicas", fs.ErrInvalid, len(a.mounts), replicas)
 	}

@@ -21,7 +21,7 @@ const parallelKeys = 16
 
 // find asks enough members about a name to be sure of meeting one that has it, and returns those that do.
 func find[T any](ctx context.Context, a *Array, name string, ask func(*link, context.Context, string) (T, error)) (found []reply[T], _ error) {
-	answers, err := poll(ctx, a, question[T]{need: a.witnesses(), complete: true, ask: func(ctx context.Context, l *link) (T, error) {
+	answers, err := poll(ctx, a.roster, question[T]{need: a.witnesses(), complete: true, ask: func(ctx context.Context, l *link) (T, error) {
 		return ask(l, ctx, name)
 	}})
 	if err != nil {
@@ -91,7 +91,7 @@ func (a *Array) List(ctx context.Context, dir string) ([]store.Entry, error) {
 		var isKey bool
 		if entry.Name, isKey = strings.CutSuffix(name, keySuffix); isKey {
 			keys.Go(func() error {
-				v, _, err := a.current(ctx, path.Join(dir, entry.Name))
+				v, _, err := a.registers.current(ctx, path.Join(dir, entry.Name))
 				if v != none {
 					entries[i] = entry
 				}
@@ -136,10 +136,10 @@ func (a *Array) Remove(ctx context.Context, name string) error {
 
 // removeKey drops a register in whatever version: to delete its directories would let a stale member bring it back.
 func (a *Array) removeKey(ctx context.Context, key string) error {
-	return a.persist(ctx, func(int) error {
-		v, _, err := a.current(ctx, key)
+	return a.registers.persist(ctx, func(int) error {
+		v, _, err := a.registers.current(ctx, key)
 		if err == nil && v != none {
-			if v, err = a.apply(ctx, key, change{old: v}); err == nil && v != none {
+			if v, err = a.registers.apply(ctx, key, change{old: v}); err == nil && v != none {
 				return errOutbid
 			}
 		}
@@ -183,7 +183,7 @@ func (l *link) pruneTop(ctx context.Context, name string) error {
 
 // Space implements [store.Files], over the members that are up.
 func (a *Array) Space(ctx context.Context) (store.Space, error) {
-	answers, err := poll(ctx, a, question[store.Space]{need: a.majority(), ask: func(ctx context.Context, l *link) (store.Space, error) {
+	answers, err := poll(ctx, a.roster, question[store.Space]{need: a.majority(), ask: func(ctx context.Context, l *link) (store.Space, error) {
 		return l.Space(ctx)
 	}})
 	var total, free []int64

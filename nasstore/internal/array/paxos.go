@@ -73,7 +73,7 @@ func (l *link) acceptor(ctx context.Context, key string) (s acceptor, err error)
 
 // agreed returns the version that a majority accepted under one ballot, if there is one. It was current at some moment
 // while the views were taken.
-func (a *Array) agreed(views []view) (store.Version, bool) {
+func (a consensus) agreed(views []view) (store.Version, bool) {
 	s, ok := sameBallot(a.majority(), views)
 	return s.version(), ok
 }
@@ -90,17 +90,17 @@ func sameBallot(n int, views []view) (acceptor, bool) {
 }
 
 // read is the first round.
-func (a *Array) read(ctx context.Context, key string) ([]view, error) {
+func (a consensus) read(ctx context.Context, key string) ([]view, error) {
 	if !fs.ValidPath(key) {
 		return nil, fs.ErrInvalid
 	}
-	return poll(ctx, a, question[acceptor]{need: a.majority(), ask: func(ctx context.Context, l *link) (acceptor, error) {
+	return poll(ctx, a.roster, question[acceptor]{need: a.majority(), ask: func(ctx context.Context, l *link) (acceptor, error) {
 		return l.acceptor(ctx, key)
 	}})
 }
 
 // step swaps each acceptor for its next state, and returns those that moved. It fails if they are fewer than need.
-func (a *Array) step(ctx context.Context, key string, views []view, need int, value []byte, next func(acceptor) register.State) ([]view, error) {
+func (a consensus) step(ctx context.Context, key string, views []view, need int, value []byte, next func(acceptor) register.State) ([]view, error) {
 	var links []*link
 	before := map[*link]acceptor{}
 	for _, v := range views {
@@ -110,7 +110,7 @@ func (a *Array) step(ctx context.Context, key string, views []view, need int, va
 		after := acceptor{State: next(before[l])}
 		return after, l.cells.Swap(ctx, key+keySuffix, before[l].State, after.State, value)
 	}
-	answers, err := gather(ctx, a, question[acceptor]{need: need, ask: swap}, links, nil, nil)
+	answers, err := gather(ctx, a.roster, question[acceptor]{need: need, ask: swap}, links, nil, nil)
 	var moved []view
 	var failures []error
 	for _, answer := range answers {
@@ -132,7 +132,7 @@ func (a *Array) step(ctx context.Context, key string, views []view, need int, va
 }
 
 // prepare is the second round. It returns the acceptors that promised, and the version that must be built on.
-func (a *Array) prepare(ctx context.Context, key string, views []view) (promised []view, adopted store.Version, err error) {
+func (a consensus) prepare(ctx context.Context, key string, views []view) (promised []view, adopted store.Version, err error) {
 	isAbsent := func(v view) bool { return v.value.absent() }
 	var noRoom error
 	if absent := slices.DeleteFunc(slices.Clone(views), func(v view) bool { return !isAbsent(v) }); len(absent) > 0 {
@@ -169,7 +169,7 @@ type change struct {
 }
 
 // propose runs the last two rounds, and returns the version that they made current and the acceptors that have it.
-func (a *Array) propose(ctx context.Context, key string, views []view, c change) (v store.Version, _ []view, err error) {
+func (a consensus) propose(ctx context.Context, key string, views []view, c change) (v store.Version, _ []view, err error) {
 	if views, v, err = a.prepare(ctx, key, views); err != nil {
 		return none, nil, err
 	}
@@ -195,7 +195,7 @@ func (a *Array) propose(ctx context.Context, key string, views []view, c change)
 }
 
 // forget removes a register whose tombstone is on every member. What it cannot finish is left to Repair.
-func (a *Array) forget(ctx context.Context, key string, views []view) {
+func (a consensus) forget(ctx context.Context, key string, views []view) {
 	if len(views) < len(a.members) {
 		return
 	}
@@ -205,7 +205,7 @@ func (a *Array) forget(ctx context.Context, key string, views []view) {
 }
 
 // fetch reads v's value from any acceptor that has it.
-func (a *Array) fetch(ctx context.Context, key string, views []view, v store.Version) ([]byte, error) {
+func (a consensus) fetch(ctx context.Context, key string, views []view, v store.Version) ([]byte, error) {
 	failure := store.ErrDamaged
 	if len(views) < len(a.members) {
 		failure = errors.New("the value is damaged on the members that answer")
@@ -228,7 +228,7 @@ func (a *Array) fetch(ctx context.Context, key string, views []view, v store.Ver
 }
 
 // persist repeats a round that lost a race, after a random pause that grows with the time that a round takes.
-func (a *Array) persist(ctx context.Context, round func(try int) error) (err error) {
+func (a consensus) persist(ctx context.Context, round func(try int) error) (err error) {
 	for try := range maxRounds {
 		start := time.Now()
 		if err = round(try); !errors.Is(err, errOutbid) {

@@ -169,10 +169,10 @@ func (r *rig) wantNoRegister(key string) {
 func TestAHalfForgottenRegisterDoesNotOutrankTheNext(t *testing.T) {
 	bubble(t, func(r *rig, a *Array) {
 		ctx, v := r.Context(), r.swap(a, "k", none, "old")
-		views, err := a.read(ctx, "k")
+		views, err := a.registers.read(ctx, "k")
 		must(r, err)
 		const fromAFastClock = 1 << 62
-		_, err = a.step(ctx, "k", views, len(views), nil, func(s acceptor) register.State { return s.promise(fromAFastClock) })
+		_, err = a.registers.step(ctx, "k", views, len(views), nil, func(s acceptor) register.State { return s.promise(fromAFastClock) })
 		must(r, err)
 		r.wires[2][0].SetHook(func(op memstore.Op) memstore.Fate {
 			if register.IsTemporary(op.To) {

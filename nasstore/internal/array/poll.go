@@ -31,7 +31,7 @@ type question[T any] struct {
 }
 
 // poll asks the members that are up, and the others too if those do not suffice. It returns the answers.
-func poll[T any](ctx context.Context, a *Array, q question[T]) ([]reply[T], error) {
+func poll[T any](ctx context.Context, a *roster, q question[T]) ([]reply[T], error) {
 	a.watch()
 	var first, reserve []*link
 	var failures []error
@@ -48,7 +48,7 @@ func poll[T any](ctx context.Context, a *Array, q question[T]) ([]reply[T], erro
 }
 
 // gather runs a poll. Calls that it does not wait for go on by themselves, for the array's patience at most.
-func gather[T any](ctx context.Context, a *Array, q question[T], first, reserve []*link, failures []error) (answers []reply[T], _ error) {
+func gather[T any](ctx context.Context, a *roster, q question[T], first, reserve []*link, failures []error) (answers []reply[T], _ error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -126,7 +126,7 @@ func shortfall(got, need int, failures []error) error {
 }
 
 // everywhere runs a call that has no result on the members that are up, and needs it to succeed on need of them.
-func (a *Array) everywhere(ctx context.Context, need int, call func(context.Context, *link) error) error {
+func (a *roster) everywhere(ctx context.Context, need int, call func(context.Context, *link) error) error {
 	answers, err := poll(ctx, a, question[struct{}]{need: need, ask: func(ctx context.Context, l *link) (struct{}, error) {
 		return struct{}{}, call(ctx, l)
 	}})

@@ -22,7 +22,7 @@ const rememberedFiles = 16384
 
 // ring returns all members, starting with the one that the name picks. Files that are numbered in a row are written at
 // the same time, and a plain hash would often give them the same members. Steps of the golden ratio keep them apart.
-func (a *Array) ring(name string) []*member {
+func (a *roster) ring(name string) []*member {
 	const golden = 0x9e3779b97f4a7c15
 	dir, base := path.Split(name)
 	number, err := strconv.ParseUint(strings.TrimSuffix(base, path.Ext(base)), 16, 64)

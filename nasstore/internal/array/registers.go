@@ -14,7 +14,7 @@ import (
 const politeReads = 2
 
 // current returns a register's version, and the acceptors that were heard.
-func (a *Array) current(ctx context.Context, key string) (v store.Version, views []view, err error) {
+func (a consensus) current(ctx context.Context, key string) (v store.Version, views []view, err error) {
 	err = a.persist(ctx, func(try int) (err error) {
 		if views, err = a.read(ctx, key); err != nil {
 			return err
@@ -32,7 +32,7 @@ func (a *Array) current(ctx context.Context, key string) (v store.Version, views
 }
 
 // apply makes a change if its old version is current, and returns the version that is current afterwards.
-func (a *Array) apply(ctx context.Context, key string, c change) (v store.Version, _ error) {
+func (a consensus) apply(ctx context.Context, key string, c change) (v store.Version, _ error) {
 	proposed := false
 	err := a.persist(ctx, func(int) error {
 		views, err := a.read(ctx, key)
@@ -52,7 +52,7 @@ func (a *Array) apply(ctx context.Context, key string, c change) (v store.Versio
 }
 
 // settle brings every acceptor that can be reached up to date.
-func (a *Array) settle(ctx context.Context, key string) (v store.Version, views []view, err error) {
+func (a consensus) settle(ctx context.Context, key string) (v store.Version, views []view, err error) {
 	err = a.persist(ctx, func(int) (err error) {
 		if views, err = a.read(ctx, key); err == nil {
 			v, views, err = a.propose(ctx, key, views, change{})
@@ -64,15 +64,15 @@ func (a *Array) settle(ctx context.Context, key string) (v store.Version, views 
 
 // Load implements [store.Registers].
 func (a *Array) Load(ctx context.Context, key string) (record store.Record, _ error) {
-	err := a.persist(ctx, func(int) error {
+	err := a.registers.persist(ctx, func(int) error {
 		record = store.Record{}
-		v, views, err := a.current(ctx, key)
+		v, views, err := a.registers.current(ctx, key)
 		if err != nil {
 			return err
 		} else if v == none {
 			return fs.ErrNotExist
 		}
-		value, err := a.fetch(ctx, key, views, v)
+		value, err := a.registers.fetch(ctx, key, views, v)
 		record = store.Record{Version: v, Value: value, Beat: mixBeats(views)}
 		return err
 	})
@@ -97,11 +97,11 @@ func (a *Array) Swap(ctx context.Context, key string, old, next store.Version, v
 		return register.Describe("swap", key, err)
 	}
 	// A member's call may outlast this one, and so may not use the caller's bytes.
-	v, err := a.apply(ctx, key, change{old, next, slices.Clone(value)})
+	v, err := a.registers.apply(ctx, key, change{old, next, slices.Clone(value)})
 	if errors.Is(err, store.ErrFull) {
 		// The caller takes this for a refusal, so a member that had room must not be left holding next.
 		var unsettled error
-		if v, _, unsettled = a.settle(ctx, key); unsettled == nil && v == next {
+		if v, _, unsettled = a.registers.settle(ctx, key); unsettled == nil && v == next {
 			err = nil
 		} else if unsettled != nil && !errors.Is(unsettled, store.ErrFull) {
 			err = unsettled
@@ -115,7 +115,7 @@ func (a *Array) Swap(ctx context.Context, key string, old, next store.Version, v
 
 // Drop implements [store.Registers].
 func (a *Array) Drop(ctx context.Context, key string, v store.Version) error {
-	after, err := a.apply(ctx, key, change{old: v})
+	after, err := a.registers.apply(ctx, key, change{old: v})
 	if err == nil && after != none {
 		err = store.ErrConflict
 	}
@@ -124,19 +124,19 @@ func (a *Array) Drop(ctx context.Context, key string, v store.Version) error {
 
 // Holds implements [store.Registers]. It is one round, and ends as soon as a majority agrees.
 func (a *Array) Holds(ctx context.Context, key string, v store.Version) error {
-	return register.Describe("check", key, a.confirm(ctx, key, v, func(context.Context, *link, acceptor) error { return nil }))
+	return register.Describe("check", key, a.registers.confirm(ctx, key, v, func(context.Context, *link, acceptor) error { return nil }))
 }
 
 // Touch implements [store.Registers].
 func (a *Array) Touch(ctx context.Context, key string, v store.Version) error {
 	beat := a.clock.Beat()
-	return register.Describe("touch", key, a.confirm(ctx, key, v, func(ctx context.Context, l *link, s acceptor) error {
+	return register.Describe("touch", key, a.registers.confirm(ctx, key, v, func(ctx context.Context, l *link, s acceptor) error {
 		return l.cells.Touch(ctx, key+keySuffix, s.State, beat)
 	}))
 }
 
 // confirm fails unless v is current, and has a majority of the acceptors that hold v visited.
-func (a *Array) confirm(ctx context.Context, key string, v store.Version, visit func(context.Context, *link, acceptor) error) error {
+func (a consensus) confirm(ctx context.Context, key string, v store.Version, visit func(context.Context, *link, acceptor) error) error {
 	verdict := func(views []view) (store.Version, bool) {
 		return a.agreed(slices.DeleteFunc(slices.Clone(views), func(v view) bool { return v.err != nil }))
 	}
@@ -152,7 +152,7 @@ func (a *Array) confirm(ctx context.Context, key string, v store.Version, visit 
 		},
 	}
 	return a.persist(ctx, func(int) error {
-		views, err := poll(ctx, a, q)
+		views, err := poll(ctx, a.roster, q)
 		if err != nil {
 			return err
 		}
@@ -174,23 +174,23 @@ func (a *Array) confirm(ctx context.Context, key string, v store.Version, visit 
 // RemoveIf implements [store.Registers]. Each member removes its replicas only while its own acceptor holds v, so a
 // call that a swap overtakes reaches at most the minority that missed the swap.
 func (a *Array) RemoveIf(ctx context.Context, key string, v store.Version, names []string) error {
-	err := a.persist(ctx, func(int) error {
-		current, views, err := a.current(ctx, key)
+	err := a.registers.persist(ctx, func(int) error {
+		current, views, err := a.registers.current(ctx, key)
 		lags := func(view view) bool { return view.value.version() != v }
 		if err == nil && current == v && slices.ContainsFunc(views, lags) {
-			current, views, err = a.settle(ctx, key)
+			current, views, err = a.registers.settle(ctx, key)
 		}
 		if err != nil {
 			return err
 		} else if current != v || v == none {
 			return store.ErrConflict
 		}
-		return a.removeUnder(ctx, key, views, names)
+		return a.registers.removeUnder(ctx, key, views, names)
 	})
 	return register.Describe("remove files under", key, err)
 }
 
-func (a *Array) removeUnder(ctx context.Context, key string, views []view, names []string) error {
+func (a consensus) removeUnder(ctx context.Context, key string, views []view, names []string) error {
 	var failures []error
 	for _, err := range inParallel(views, func(_ int, v view) error {
 		// Each member has only some of the files, and a look is cheaper than a rename that finds nothing.

@@ -191,7 +191,7 @@ func (r *repair) register(ctx context.Context, key string) {
 
 // diagnose says what is wrong with a register, if anything.
 func (r *repair) diagnose(ctx context.Context, key string) (fault string, _ error) {
-	views, err := r.read(ctx, key)
+	views, err := r.registers.read(ctx, key)
 	if err != nil {
 		return "", err
 	} else if len(views) < r.countUp() {
@@ -222,14 +222,14 @@ func (r *repair) diagnose(ctx context.Context, key string) (fault string, _ erro
 }
 
 func (r *repair) restoreRegister(ctx context.Context, key string) error {
-	return r.persist(ctx, func(int) error {
-		v, views, err := r.settle(ctx, key)
+	return r.registers.persist(ctx, func(int) error {
+		v, views, err := r.registers.settle(ctx, key)
 		if err == nil && len(views) < r.countUp() {
 			return fmt.Errorf("a member has no room for it, or %w", errOutbid)
 		} else if err != nil || v == none {
 			return err
 		}
-		value, err := r.fetch(ctx, key, views, v)
+		value, err := r.registers.fetch(ctx, key, views, v)
 		for i := 0; i < len(views) && err == nil; i++ {
 			cells, state := views[i].cells, views[i].value.State
 			if err = cells.Verify(ctx, key+keySuffix, state); errors.Is(err, store.ErrDamaged) {

@@ -13,7 +13,7 @@ import (
 )
 
 // writeOrder returns the members that could take a new file: those that are well and have room first.
-func (a *Array) writeOrder(name string) []*link {
+func (a *roster) writeOrder(name string) []*link {
 	a.watch()
 	var well, full, down []*link
 	for _, m := range a.ring(name) {

@@ -91,21 +91,25 @@ func openPool(t *testing.T, dir string, members int, create bool) *lun.Pool {
 
 // Each fixture has a LUN whose gateway died with an open, unmerged log and a reservation; its snapshot; and a clone
 // that holds part of a deleted snapshot.
-func TestFormat1OpensWhole(t *testing.T) {
+func TestEachFormatOpensWhole(t *testing.T) {
 	for _, f := range []struct {
+		format            int
 		name, compression string
 		members           int
-	}{{"directory", "zstd", 1}, {"array", "none", 3}} {
-		t.Run(f.name, func(t *testing.T) {
+	}{{1, "directory", "zstd", 1}, {1, "array", "none", 3}, {2, "directory", "zstd", 1}} {
+		t.Run(fmt.Sprint(f.format, "-", f.name), func(t *testing.T) {
 			t.Parallel()
-			ctx, dir, archive := t.Context(), t.TempDir(), "../../testdata/format1/"+f.name+".tar.gz"
-			if _, err := os.Stat(archive); *write && err != nil {
+			ctx, dir, archive := t.Context(), t.TempDir(), fmt.Sprintf("../../testdata/format%d/%s.tar.gz", f.format, f.name)
+			if _, err := os.Stat(archive); *write && err != nil && f.format == lun.FormatVersion {
 				source := t.TempDir()
 				makeFixture(t, openPool(t, source, f.members, true), f.compression)
 				must(t, exec.Command("tar", "czf", archive, "--exclude=*reserve*", "--owner=0", "--group=0", "--numeric-owner", "-C", source, ".").Run())
 			}
 			must(t, exec.Command("tar", "xzf", archive, "--no-same-owner", "-C", dir).Run())
 			p := openPool(t, dir, f.members, false)
+			if version, err := p.Format(ctx); version != f.format {
+				t.Fatalf("the store has format %d: %v", version, err)
+			}
 
 			report, err := p.Check(ctx, lun.CheckOptions{ReadData: true, Names: []string{"disk", "clone"}})
 			if must(t, err); !report.Healthy() || len(report.LUNs) != 3 {
