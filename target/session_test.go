@@ -254,7 +254,7 @@ func TestSessionsAndStatsTellWhatHappened(t *testing.T) {
 		t.Errorf("got %+v\nwant %+v", got, want)
 	}
 	check(t, s.Logout(r.ctx))
-	if stats := r.Stats(); stats.Sessions != 0 || stats.Logins != 1 || stats.Commands != 4 || stats.BytesWritten != 4096 {
+	if stats := r.Stats(); stats.Sessions != 0 || stats.Logins != 1 || stats.Commands != 4 {
 		t.Errorf("got %+v", stats)
 	}
 }

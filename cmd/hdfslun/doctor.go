@@ -47,7 +47,7 @@ func examine(cmd *cobra.Command, flags *serveFlags) error {
 	logWarnings(settings.Logger, settings.File)
 	result := doctor.Run(cmd.Context(), doctor.Options{Store: settings.Store, StateDir: settings.StateDir, Mount: settings.Mount,
 		Portals: settings.Listen, HTTP: settings.HTTP, Open: !settings.Insecure && hasOpenTarget(settings),
-		Foresee: func(ctx context.Context) ([]string, error) { return daemon.Foresee(ctx, settings) }})
+		Foresee: func(ctx context.Context) (int, []string, error) { return daemon.Foresee(ctx, settings) }})
 	if err := cmd.Context().Err(); err != nil {
 		return err
 	}

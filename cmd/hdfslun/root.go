@@ -29,7 +29,7 @@ directories with commas between. Sizes read as 4096, 4K, 4KiB or 1.5T, and are a
 	})
 	addLogFlags(root.PersistentFlags())
 	root.AddCommand(newServeCommand(), newReloadCommand(), newLUNCommand(), newSnapshotCommand(), newStatusCommand(), newHandoverCommand(), newCheckCommand())
-	root.AddCommand(newMountCommand(), newArrayCommand(), newTuneCommand())
+	root.AddCommand(newUpgradeCommand(), newMountCommand(), newArrayCommand(), newTuneCommand())
 	root.AddCommand(newDoctorCommand(), newVersionCommand(), newManualCommand())
 	addCompletionCommand(root)
 	return root

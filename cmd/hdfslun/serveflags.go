@@ -44,7 +44,7 @@ func (f *serveFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.plain.Options.Takeover, "takeover", false, "take the LUNs from a daemon that still serves them")
 	flags.Var(&f.writeCache, "write-cache", "off makes every write durable before it is acknowledged")
 	flags.Var(&f.logSize, "log-size", "budget of each LUN's log, from 8MiB; 0 rewrites a chunk for every write (default: 30% of its data, at least 1GiB)")
-	flags.Var(&f.indexSize, "index-size", "memory for the index of each LUN's log (default: from the log's size)")
+	flags.Var(&f.indexSize, "index-size", "memory for the index of each LUN's log (default: 128MiB plus 1/1300 of its data, at most 4GiB)")
 	flags.Var(&f.cacheSize, "cache-size", "memory for the read cache, shared by all LUNs")
 	flags.Var(&f.plain.KeepFree, "keep-free", "act as in a full store once the cluster has less than this left, such as 5% or 10T")
 	flags.Var(&f.scrubEvery, "scrub-every", "read every stored checksum this often, in the background; 0 for never")

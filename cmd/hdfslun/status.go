@@ -12,6 +12,7 @@ import (
 	"github.com/hdfslun/hdfslun/internal/base/units"
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
+	"github.com/hdfslun/hdfslun/lun"
 )
 
 func newStatusCommand() *cobra.Command {
@@ -86,6 +87,11 @@ func printGateway(w io.Writer, now status.Status) {
 		row(w, "mount", now.Mount)
 	}
 	row(w, "store", now.Store.Location)
+	if format := now.Store.Format; format == lun.FormatVersion {
+		row(w, "format", format)
+	} else if format > 0 {
+		row(w, "format", fmt.Sprintf("%d; `hdfslun upgrade` raises it to %d", format, lun.FormatVersion))
+	}
 	row(w, "space", fmt.Sprintf("%s free of %s; a new LUN would get %s",
 		units.Format(now.Store.Free), units.Format(now.Store.Total), units.Format(now.Store.Usable)))
 	if now.Store.KeepFree != "" {

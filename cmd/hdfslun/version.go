@@ -15,9 +15,9 @@ func newVersionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "version",
 		Short: "Show the version, the commit and the format versions",
-		Long: `Show the version, the commit and the format versions. The store format is that of the LUNs, and must
-be known to every gateway that opens them. The table format is that of the state directory, which is
-rebuilt when it does not fit.`,
+		Long: `Show the version, the commit and the format versions. The store format is the newest that this
+program knows, and the one that it gives a new store; "hdfslun status" shows a store's own. The table
+format is that of the state directory, which is rebuilt when it does not fit.`,
 		Example: "  hdfslun version --json",
 		Args:    needs(0),
 	}

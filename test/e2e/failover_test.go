@@ -33,6 +33,7 @@ func TestFailover(t *testing.T) {
 		"reservations and identity":         carryReservationsAndIdentity,
 		"a live owner outside the election": leaveALoneOwnerAlone,
 		"commands during failovers":         throwCommandsAtFailovers,
+		"a rolling upgrade":                 upgradeOneAtATime,
 		"LUNs come and go":                  changeTheLUNs,
 		"a target's LUNs move together":     moveLUNsTogether,
 	} {

@@ -32,6 +32,7 @@ type gateway struct {
 	Env      []string
 	Wrapper  []string // a command that runs the daemon in its own place
 
+	program        string
 	process        *os.Process
 	exited         chan struct{}
 	exitCode       int
@@ -50,9 +51,8 @@ func newAddr() string {
 // newGateway prepares a gateway with a state directory and an address of its own. It is killed when the test ends.
 func newGateway(t testing.TB, store string, args ...string) *gateway {
 	t.Helper()
-	binary(t)
-	home := t.TempDir()
-	g := &gateway{t: t, Store: store, StateDir: filepath.Join(home, "state"), Addr: newAddr(), Args: args, Env: userEnv(home)}
+	program, home := binary(t), t.TempDir()
+	g := &gateway{t: t, program: program, Store: store, StateDir: filepath.Join(home, "state"), Addr: newAddr(), Args: args, Env: userEnv(home)}
 	t.Cleanup(func() {
 		if g.process == nil {
 			return
@@ -79,7 +79,7 @@ func (g *gateway) launchExactly(args ...string) *gateway {
 		g.earlierLogs += g.log() + "(the next run)\n"
 	}
 	g.stdout, g.stderr, g.exited = new(transcript), new(transcript), make(chan struct{})
-	args = slices.Concat(g.Wrapper, []string{binary(g.t)}, args)
+	args = slices.Concat(g.Wrapper, []string{g.program}, args)
 	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = g.Env, g.stdout, g.stderr, time.Second
 	must(g.t, cmd.Start())
@@ -159,7 +159,7 @@ func (g *gateway) awaitLog(phrase string, times int) {
 // run runs a command with the gateway's state directory: through its daemon if that runs, else on its last store.
 func (g *gateway) run(args ...string) result {
 	g.t.Helper()
-	return execute(g.t, g.Env, nil, binary(g.t), append(args, "--state-dir", g.StateDir)...)
+	return execute(g.t, g.Env, nil, g.program, append(args, "--state-dir", g.StateDir)...)
 }
 
 // report runs a command with --json, and returns its result.

@@ -77,6 +77,9 @@ func TestAFileThatIsAwayIsUnreachableAndNotDamaged(t *testing.T) {
 	if answer, ok := errors.AsType[*iscsitest.StatusError](err); !ok || answer.Status != statusBusy {
 		t.Errorf("the read gives %v, want BUSY", err)
 	}
+	if counted := g.status().ISCSI; counted.Stalled != 1 || counted.Logins != 1 {
+		t.Errorf("the counters are %+v", counted)
+	}
 	write(t, session, 0, data[:mib])
 	contains(t, g.warnings(), fmt.Sprintf("unreachable: 1 MiB at byte %d", 5*mib))
 	lacks(t, g.warnings(), "damaged")

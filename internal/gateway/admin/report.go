@@ -60,7 +60,9 @@ func (s *Service) Survey(ctx context.Context) status.Status {
 	for _, info := range infos {
 		seen.LUNs = append(seen.LUNs, DescribeLUN(info))
 	}
-	if err := cmp.Or(spaceErr, listErr); errors.Is(err, context.DeadlineExceeded) {
+	format, formatErr := s.Pool.Format(ctx)
+	seen.Store.Format = format
+	if err := cmp.Or(spaceErr, listErr, formatErr); errors.Is(err, context.DeadlineExceeded) {
 		seen.Store.Error = fmt.Sprintf("no answer within %v", surveyLimit)
 	} else if err != nil {
 		seen.Store.Error = err.Error()

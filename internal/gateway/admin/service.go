@@ -20,17 +20,18 @@ type None struct{}
 const (
 	hello Op[None, string] = "hello"
 
-	Status Op[None, status.Status]       = "status"
-	Check  Op[CheckRequest, CheckResult] = "check"
-	List   Op[None, []status.LUN]        = "lun.list"
-	Info   Op[InfoRequest, LUNInfo]      = "lun.info"
-	Create Op[CreateRequest, Outcome]    = "lun.create"
-	Delete Op[Ref, Outcome]              = "lun.delete"
-	Resize Op[ResizeRequest, Outcome]    = "lun.resize"
-	Rename Op[NewNameRequest, Outcome]   = "lun.rename"
-	Clone  Op[NewNameRequest, Outcome]   = "lun.clone"
-	Import Op[CreateRequest, Outcome]    = "lun.import"
-	Export Op[Ref, int64]                = "lun.export"
+	Status  Op[None, status.Status]       = "status"
+	Check   Op[CheckRequest, CheckResult] = "check"
+	Upgrade Op[None, UpgradeResult]       = "upgrade"
+	List    Op[None, []status.LUN]        = "lun.list"
+	Info    Op[InfoRequest, LUNInfo]      = "lun.info"
+	Create  Op[CreateRequest, Outcome]    = "lun.create"
+	Delete  Op[Ref, Outcome]              = "lun.delete"
+	Resize  Op[ResizeRequest, Outcome]    = "lun.resize"
+	Rename  Op[NewNameRequest, Outcome]   = "lun.rename"
+	Clone   Op[NewNameRequest, Outcome]   = "lun.clone"
+	Import  Op[CreateRequest, Outcome]    = "lun.import"
+	Export  Op[Ref, int64]                = "lun.export"
 
 	CreateSnapshot Op[Ref, Outcome] = "snapshot.create"
 	DeleteSnapshot Op[Ref, Outcome] = "snapshot.delete"
@@ -94,6 +95,7 @@ func (s *Service) Routes() Mux {
 	hello.Handle(mux, func(context.Context, None, Stream) (string, error) { return s.Store.Location, nil })
 	Status.Handle(mux, s.status)
 	Check.Handle(mux, s.check)
+	Upgrade.Handle(mux, s.upgrade)
 	List.Handle(mux, s.list)
 	Info.Handle(mux, s.info)
 	Create.Handle(mux, s.create)

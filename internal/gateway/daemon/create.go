@@ -18,16 +18,17 @@ import (
 // blankInterval is how soon the state directory learns that a blank LUN has been written.
 const blankInterval = time.Second
 
-// Foresee returns the LUNs that a start would make, or the error with which it would refuse its plan. It changes nothing.
-func Foresee(ctx context.Context, c Config) (made []string, err error) {
+// Foresee returns the store's format, or 0 if there is no store yet, and the LUNs that a start would make. Its error is
+// the one with which a start would refuse its plan. It changes nothing.
+func Foresee(ctx context.Context, c Config) (format int, made []string, err error) {
 	c.Logger, c.Store.ReadOnly = nil, true
 	d := newDaemon(c)
-	stored, err := peek(ctx, c.Store)
+	format, stored, err := peek(ctx, c.Store)
 	if errors.Is(err, backend.ErrMissing) {
 		err = d.refuseNewStore(err)
 	}
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	wanted, err := d.planFor(stored, d.file, everyTarget)
 	for _, want := range wanted {
@@ -37,21 +38,24 @@ func Foresee(ctx context.Context, c Config) (made []string, err error) {
 			}
 		}
 	}
-	return made, err
+	return format, made, err
 }
 
-func peek(ctx context.Context, options backend.Options) ([]lun.Info, error) {
+func peek(ctx context.Context, options backend.Options) (format int, luns []lun.Info, err error) {
 	store, err := backend.Open(ctx, options)
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	defer store.Close()
 	pool, err := lun.NewPool(store.Store, lun.PoolOptions{})
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	defer pool.Close()
-	return pool.List(ctx)
+	if luns, err = pool.List(ctx); err == nil {
+		format, err = pool.Format(ctx)
+	}
+	return format, luns, err
 }
 
 // refuseNewStore says why a store that is missing must not be made, if it must not.

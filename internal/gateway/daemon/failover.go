@@ -36,7 +36,7 @@ func (d *Daemon) chooseCoordinator(context.Context) (err error) {
 	}
 	gateway, err := failover.Start(failover.Options{
 		Hosts: f.ZooKeeper, User: f.Auth.User, Secret: f.Auth.Secret, SessionTimeout: f.SessionTimeout,
-		Security: f.Security, Address: d.address, Logger: d.log,
+		Security: f.Security, Address: d.address, Format: lun.FormatVersion, Logger: d.log,
 	})
 	if err != nil {
 		return err

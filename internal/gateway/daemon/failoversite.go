@@ -88,7 +88,8 @@ func (s *site) serve(ctx context.Context, opened disks) (failover.Service, error
 
 func (s *site) Announce(now failover.Standing) {
 	s.d.mu.Lock()
-	s.g.redirect, s.g.portals = now.Redirect, now.Portals
+	s.g.redirect, s.g.portals, s.g.older = now.Redirect, now.Portals, now.Older
+	s.d.pool.SetOlderStandby(olderGateway(s.d.groups))
 	if s.g.disks == nil {
 		s.g.state = status.Standby
 	}
@@ -99,6 +100,14 @@ func (s *site) Announce(now failover.Standing) {
 	if s.hook != nil {
 		s.hook.Tell(now.Role)
 	}
+}
+
+// olderGateway returns the address of a gateway, in any of the groups, that an upgrade of the store would lock out.
+func olderGateway(groups map[string]*group) (address string) {
+	for _, g := range groups {
+		address = max(address, g.older)
+	}
+	return address
 }
 
 func (s *site) closeHook() {

@@ -23,6 +23,7 @@ type group struct {
 
 	redirect string   // where a standby sends initiators
 	portals  []string // of the other gateways
+	older    string   // one of those that knows only an older store format
 }
 
 // disks are the open LUNs of a group.

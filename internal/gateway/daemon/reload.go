@@ -147,6 +147,7 @@ func (d *Daemon) remove(ctx context.Context, g *group) error {
 	err := d.coordinator.stop(ctx, g)
 	d.mu.Lock()
 	delete(d.groups, g.name)
+	d.pool.SetOlderStandby(olderGateway(d.groups))
 	d.mu.Unlock()
 	return errors.Join(err, within(drainLimit, d.publish))
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/lun"
+	"github.com/hdfslun/hdfslun/target"
 )
 
 const (
@@ -76,6 +77,7 @@ func (d *Daemon) Status() status.Status {
 	for _, portal := range d.portals {
 		now.Portals = append(now.Portals, portal.Addr().String())
 	}
+	now.ISCSI = describeISCSI(d.server.Stats())
 	for _, s := range d.server.Sessions() {
 		now.Sessions = append(now.Sessions, status.Session{Target: s.Target, Initiator: s.Initiator, Address: s.Address, Since: s.Since})
 	}
@@ -128,6 +130,14 @@ func (g group) describe(stored map[string]status.LUN, chunkMaps map[*lun.LUN][]f
 		luns = append(luns, l)
 	}
 	return target, luns
+}
+
+func describeISCSI(s target.Stats) status.ISCSI {
+	return status.ISCSI{
+		Connections: s.Connections, CommandMemory: s.CommandMemory, Logins: s.Logins, LoginFailures: s.LoginFailures, Redirects: s.Redirects,
+		Commands: s.Commands, CommandErrors: s.CommandErrors, Stalled: s.Stalled, TaskManagement: s.TaskManagement,
+		ProtocolErrors: s.ProtocolErrors, Timeouts: s.Timeouts,
+	}
 }
 
 func describeHealth(h lun.Health) *status.Health {

@@ -57,8 +57,11 @@ func (e *Election) watchPeers(probes map[string]func(), members []Member) {
 func (e *Election) standing(j judge) Standing {
 	s := Standing{Role: j.self.Role, Portals: []string{j.self.Address}}
 	for _, m := range j.live() {
-		if m.Role != Stopped {
-			s.Portals = append(s.Portals, m.Address)
+		if m.Role == Stopped {
+			continue
+		}
+		if s.Portals = append(s.Portals, m.Address); m.Format < j.self.Format {
+			s.Older = m.Address
 		}
 	}
 	slices.Sort(s.Portals)

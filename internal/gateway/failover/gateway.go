@@ -22,6 +22,7 @@ type Options struct {
 	Security       Security
 	SessionTimeout time.Duration
 	Address        string // this gateway's portal, as initiators and the other gateways reach it
+	Format         int    // the newest store format that this gateway knows
 	Logger         *slog.Logger
 }
 
@@ -52,7 +53,7 @@ func Start(opt Options) (*Gateway, error) {
 	log := cmp.Or(opt.Logger, slog.New(slog.DiscardHandler))
 	host, _ := os.Hostname() // it is only shown
 	g := &Gateway{
-		self:       Member{Process: rand.Text(), Address: opt.Address, Host: host},
+		self:       Member{Process: rand.Text(), Address: opt.Address, Host: host, Format: opt.Format},
 		ensemble:   &ensemble{servers: servers, root: root, opt: opt, log: log, link: &link{ended: make(chan struct{})}},
 		log:        log,
 		started:    time.Now(),

@@ -20,6 +20,7 @@ type Member struct {
 	Address string        `json:"address"`
 	Host    string        `json:"host"`
 	Role    Role          `json:"role"`
+	Format  int           `json:"format,omitempty"` // the newest store format that it knows; the first release states none
 	Lag     time.Duration `json:"lag_ns,omitempty"`
 	// Epochs are those that it owns, or last owned, by the LUN's id.
 	Epochs map[string]uint64 `json:"epochs,omitempty"`

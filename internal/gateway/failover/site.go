@@ -73,4 +73,5 @@ type Standing struct {
 	Role     Role
 	Redirect string   // for a standby: the active gateway's address, if one is known
 	Portals  []string // the addresses of all the gateways
+	Older    string   // the address of one that knows only an older store format, if any does
 }

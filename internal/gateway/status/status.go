@@ -24,6 +24,7 @@ type Status struct {
 	Portals  []string  `json:"portals"` // HOST:PORT
 	Targets  []Target  `json:"targets"`
 	Sessions []Session `json:"sessions"`
+	ISCSI    ISCSI     `json:"iscsi,omitzero"`
 	Warnings []string  `json:"warnings"` // in plain words, each with what to do
 	Critical []string  `json:"critical"` // those of Warnings that tell of data out of reach, and are no mere advice
 }
@@ -32,6 +33,7 @@ type Status struct {
 type Store struct {
 	Location string `json:"location"`
 	Kind     string `json:"kind"`         // "hdfs", "directory" or "array"
+	Format   int    `json:"format"`       // 0 until the store has answered
 	Total    int64  `json:"total_bytes"`  // after replication, within any quota
 	Free     int64  `json:"free_bytes"`   // likewise
 	Usable   int64  `json:"usable_bytes"` // what a new LUN with no size would get
@@ -201,6 +203,22 @@ type Gateway struct {
 	Role    State   `json:"role"` // Active or Standby
 	Lag     float64 `json:"lag_seconds"`
 	Self    bool    `json:"self"`
+}
+
+// ISCSI has the figures of all targets together. The counters start with the daemon.
+type ISCSI struct {
+	Connections   int   `json:"connections"`
+	CommandMemory int64 `json:"command_memory_bytes"`
+
+	Logins         int64 `json:"logins"`
+	LoginFailures  int64 `json:"login_failures"`
+	Redirects      int64 `json:"redirects"`
+	Commands       int64 `json:"commands"`
+	CommandErrors  int64 `json:"command_errors"`
+	Stalled        int64 `json:"stalled_commands"`
+	TaskManagement int64 `json:"task_management"`
+	ProtocolErrors int64 `json:"protocol_errors"`
+	Timeouts       int64 `json:"timeouts"`
 }
 
 // Session is an initiator that is logged in.

@@ -38,6 +38,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gateway.gauge("critical_warnings", "Those of the warnings that tell of data out of reach.", float64(len(now.Critical)))
 	gateway.gauge("store_up", "1 if the store answered the last look at it, and keeps no LUN waiting.", flag(now.StoreUp()))
 	collectStore(gateway, now.Store)
+	collectISCSI(gateway, now.ISCSI)
 	for _, lun := range now.LUNs {
 		collectLUN(gateway.with("lun", lun.Name), lun)
 	}
@@ -51,6 +52,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 }
 
 func collectStore(s series, store status.Store) {
+	s.gauge("store_format", "The number of the store's format.", float64(store.Format))
 	s.gauge("store_size_bytes", "Room in the store, after replication and within any quota.", float64(store.Total))
 	s.gauge("store_free_bytes", "Free room in the store, likewise.", float64(store.Free))
 	s.counter("namenode_changes_total", "NameNode calls that change something.", store.NameNodeChanges)
@@ -58,6 +60,20 @@ func collectStore(s series, store status.Store) {
 	for _, member := range store.Members {
 		s.with("member", member.Path).gauge("store_member_up", "1 while a member of the array is well.", flag(member.Healthy))
 	}
+}
+
+func collectISCSI(s series, n status.ISCSI) {
+	s.gauge("iscsi_connections", "Open connections, with those that have not logged in.", float64(n.Connections))
+	s.gauge("iscsi_command_memory_bytes", "Memory held for the data of commands.", float64(n.CommandMemory))
+	s.counter("iscsi_logins_total", "Logins that succeeded, also for discovery.", n.Logins)
+	s.counter("iscsi_login_failures_total", "Logins that were refused or broke off.", n.LoginFailures)
+	s.counter("iscsi_redirects_total", "Logins that were sent on to the active gateway.", n.Redirects)
+	s.counter("iscsi_commands_total", "SCSI commands.", n.Commands)
+	s.counter("iscsi_command_errors_total", "Commands that failed because a LUN did.", n.CommandErrors)
+	s.counter("iscsi_stalled_commands_total", "Commands that were answered BUSY after a long wait.", n.Stalled)
+	s.counter("iscsi_task_management_total", "Aborts and resets that initiators asked for.", n.TaskManagement)
+	s.counter("iscsi_protocol_errors_total", "Connections dropped for a breach of the protocol.", n.ProtocolErrors)
+	s.counter("iscsi_timeouts_total", "Connections dropped for silence.", n.Timeouts)
 }
 
 func collectTarget(s series, target status.Target, sessions int) {

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
+	"github.com/hdfslun/hdfslun/lun"
 )
 
 // Options is the set-up to test.
@@ -17,8 +18,8 @@ type Options struct {
 	HTTP     string   // likewise for the status page; "" for none
 	Open     bool     // some target has neither CHAP nor an allow list, and --insecure was not given
 	Mount    string   // where it would mount; "" for nowhere
-	// Foresee, if set, returns the LUNs that a start would make, or why it would be refused.
-	Foresee func(context.Context) ([]string, error)
+	// Foresee, if set, returns the store's format (0 for none) and the LUNs that a start would make, or why it would be refused.
+	Foresee func(context.Context) (format int, made []string, err error)
 }
 
 // Verdict is how a check came out.
@@ -54,7 +55,13 @@ func Run(ctx context.Context, opt Options) Report {
 		r.examineDirectories(ctx, opt.Store)
 	}
 	if opt.Foresee != nil && !r.failed() {
-		r.add("luns", judgePlan(opt.Foresee(ctx)))
+		format, made, refusal := opt.Foresee(ctx)
+		if format == lun.FormatVersion {
+			r.add("format", ok("%d, the newest", format))
+		} else if format > 0 {
+			r.add("format", ok("%d, which older gateways can open too; `hdfslun upgrade` raises it to %d", format, lun.FormatVersion))
+		}
+		r.add("luns", judgePlan(made, refusal))
 	}
 	r.examineMachine(opt)
 	r.Healthy = !r.failed()

@@ -140,7 +140,6 @@ func (c *conn) sendDataIn(t *task, data []byte) {
 	}
 	c.out.loans, t.buffer = append(c.out.loans, t.buffer), nil
 	c.info.BytesRead += int64(len(data))
-	c.server.Counters.BytesRead.Add(int64(len(data)))
 }
 
 // setResidual compares what the command had to move with what the initiator

@@ -37,8 +37,7 @@ type Options struct {
 // Counters count events since the server was made.
 type Counters struct {
 	Logins, LoginFailures, Redirects         atomic.Int64
-	Commands, DiskErrors                     atomic.Int64
-	BytesRead, BytesWritten                  atomic.Int64
+	Commands, DiskErrors, Stalled            atomic.Int64
 	TaskManagement, ProtocolErrors, Timeouts atomic.Int64
 }
 

@@ -160,7 +160,6 @@ func (c *conn) complete(t *task) {
 	c.delist(t)
 	if t.Status == scsi.StatusGood && t.Takes > 0 {
 		c.info.BytesWritten += int64(t.Takes)
-		c.server.Counters.BytesWritten.Add(int64(t.Takes))
 	}
 	c.respond(t)
 	c.free(t)

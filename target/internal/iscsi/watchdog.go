@@ -87,6 +87,7 @@ func (c *conn) refuseStalled() {
 	}
 	if len(stalled) > 0 {
 		c.abortWhere(func(t *task) bool { return slices.Contains(stalled, t) }, scsi.StatusBusy)
+		c.server.Counters.Stalled.Add(int64(len(stalled)))
 		c.server.opt.Log.Warn("answered BUSY to commands that have waited too long",
 			"initiator", c.info.Initiator, "target", c.info.Target, "commands", len(stalled))
 	}

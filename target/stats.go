@@ -11,9 +11,9 @@ type Stats struct {
 	Redirects     int64
 	Commands      int64
 	// CommandErrors counts the commands that failed because a disk did.
-	CommandErrors  int64
-	BytesRead      int64
-	BytesWritten   int64
+	CommandErrors int64
+	// Stalled counts those that were answered BUSY after Options.StallLimit.
+	Stalled        int64
 	TaskManagement int64
 	// ProtocolErrors and Timeouts count connections dropped for those reasons.
 	ProtocolErrors int64
@@ -26,8 +26,7 @@ func (s *Server) Stats() Stats {
 	stats := Stats{
 		Logins: n.Logins.Load(), LoginFailures: n.LoginFailures.Load(), Redirects: n.Redirects.Load(),
 		Commands: n.Commands.Load(), CommandErrors: n.DiskErrors.Load(),
-		BytesRead: n.BytesRead.Load(), BytesWritten: n.BytesWritten.Load(),
-		TaskManagement: n.TaskManagement.Load(),
+		Stalled: n.Stalled.Load(), TaskManagement: n.TaskManagement.Load(),
 		ProtocolErrors: n.ProtocolErrors.Load(), Timeouts: n.Timeouts.Load(),
 	}
 	stats.Connections, stats.Sessions, stats.CommandMemory = s.transport.Load()
