@@ -64,6 +64,7 @@ func (t *tree) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut)
 func (t *tree) refresh(uid uint32, n *node) error {
 	t.mu.Lock()
 	current := n.fate == linked && (n.dirty && !n.fetched.IsZero() || t.validFor(n) > 0)
+	ours := n.dirty || !n.growing && n.fetched.IsZero() // this mount has just changed it
 	t.mu.Unlock()
 	if current {
 		return nil
@@ -83,9 +84,10 @@ func (t *tree) refresh(uid uint32, n *node) error {
 	if err != nil && !isMissing(err) {
 		return err
 	}
+	growing := err == nil && !ours && t.measure(u, file, &info)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !n.update(info, asked) {
+	if n.growing = growing; !n.update(info, asked) {
 		n.detach(lost)
 		return syscall.ESTALE
 	}

@@ -170,7 +170,7 @@ func (c *content) openStored(u user) error {
 		if c.stored == nil || versionOf(info) != versionOf(n.info) || c.stored.Size() != info.Size {
 			c.stored = r
 		}
-		n.info, n.fetched = info, time.Now()
+		n.info, n.fetched, n.growing = info, time.Now(), r.Growing()
 	}
 	return nil
 }

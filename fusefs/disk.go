@@ -14,7 +14,7 @@ import (
 )
 
 // Disk is a block device. Offsets and lengths are bytes, of any alignment, and lie within Size. Methods are called
-// concurrently. Errors are errno values under errors.Is; one that a file cannot have is reported as EIO.
+// concurrently, and return once their context ends. Errors are errno values under errors.Is; one that a file cannot have is reported as EIO.
 //
 // A disk that also has the method MappedBytes() int64 shows that figure to du and df.
 type Disk interface {
@@ -69,6 +69,24 @@ func (d *diskFile) use(op func(size int64) error) fuse.Status {
 	return statusOf(err)
 }
 
+// await is use for an operation that may have to wait for the store, and that its caller can give up.
+func (d *diskFile) await(r request, op func(ctx context.Context, size int64) error) fuse.Status {
+	gaveUp := false
+	status := d.use(func(size int64) error {
+		ctx, done := r.context(d.ctx)
+		defer done()
+		err := op(ctx, size)
+		if gaveUp = err != nil && ctx.Err() != nil && d.ctx.Err() == nil; gaveUp {
+			return nil
+		}
+		return err
+	})
+	if gaveUp {
+		return fuse.EINTR
+	}
+	return status
+}
+
 func (d *diskFile) retire() {
 	defer time.AfterFunc(removalGrace, d.cancel).Stop()
 	d.calls.Lock()
@@ -113,41 +131,41 @@ func (d *diskFile) open(caller fuse.Caller, flags uint32) fuse.Status {
 	})
 }
 
-func (d *diskFile) read(p []byte, off int64) (n int, status fuse.Status) {
-	status = d.use(func(size int64) error {
+func (d *diskFile) read(r request, p []byte, off int64) (n int, status fuse.Status) {
+	status = d.await(r, func(ctx context.Context, size int64) error {
 		if n = int(within(off, int64(len(p)), size)); n == 0 {
 			return nil
 		}
-		return d.disk.ReadAt(d.ctx, p[:n], off)
+		return d.disk.ReadAt(ctx, p[:n], off)
 	})
 	return n, status
 }
 
-func (d *diskFile) write(p []byte, off int64, flags uint32) (n int, status fuse.Status) {
-	status = d.use(func(size int64) error {
+func (d *diskFile) write(r request, p []byte, off int64, flags uint32) (n int, status fuse.Status) {
+	status = d.await(r, func(ctx context.Context, size int64) error {
 		if n = int(within(off, int64(len(p)), size)); n == 0 {
 			return syscall.ENOSPC
 		}
 		d.modified.Store(time.Now().UnixNano())
-		if err := d.disk.WriteAt(d.ctx, p[:n], off); err != nil || flags&syscall.O_DSYNC == 0 {
+		if err := d.disk.WriteAt(ctx, p[:n], off); err != nil || flags&syscall.O_DSYNC == 0 {
 			return err
 		}
-		return d.disk.Flush(d.ctx) // the kernel sends no fsync after a write that bypasses its cache
+		return d.disk.Flush(ctx) // the kernel sends no fsync after a write that bypasses its cache
 	})
 	return n, status
 }
 
-func (d *diskFile) sync() fuse.Status {
-	return d.use(func(int64) error {
+func (d *diskFile) sync(r request) fuse.Status {
+	return d.await(r, func(ctx context.Context, _ int64) error {
 		if d.disk.ReadOnly() {
 			return nil
 		}
-		return d.disk.Flush(d.ctx)
+		return d.disk.Flush(ctx)
 	})
 }
 
-func (d *diskFile) allocate(off, length int64, mode uint32) fuse.Status {
-	return d.use(func(size int64) error {
+func (d *diskFile) allocate(r request, off, length int64, mode uint32) fuse.Status {
+	return d.await(r, func(ctx context.Context, size int64) error {
 		inside := within(off, length, size)
 		switch {
 		case mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0:
@@ -158,18 +176,18 @@ func (d *diskFile) allocate(off, length int64, mode uint32) fuse.Status {
 			return nil // a thin disk reserves nothing
 		}
 		d.modified.Store(time.Now().UnixNano())
-		return d.disk.Unmap(d.ctx, off, inside)
+		return d.disk.Unmap(ctx, off, inside)
 	})
 }
 
 // seek finds the first byte from off on that is mapped, or that is not. The end of the disk counts as a hole.
-func (d *diskFile) seek(off int64, data bool) (int64, fuse.Status) {
-	status := d.use(func(size int64) error {
+func (d *diskFile) seek(r request, off int64, data bool) (int64, fuse.Status) {
+	status := d.await(r, func(ctx context.Context, size int64) error {
 		if off < 0 || off >= size {
 			return syscall.ENXIO
 		}
 		for off < size {
-			length, mapped, err := d.disk.Extent(d.ctx, off, size-off)
+			length, mapped, err := d.disk.Extent(ctx, off, size-off)
 			if err != nil || mapped == data {
 				return err
 			}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -251,4 +252,64 @@ func TestMountPoints(t *testing.T) {
 	_, err := file.WriteAt([]byte("x"), 0)
 	wantErr(t, "write after unmount", err, syscall.ENOTCONN)
 	<-f.Done()
+}
+
+// stalledDisk answers a call when it is released, or its context ends.
+type stalledDisk struct {
+	memDisk
+	arrived, release chan struct{}
+}
+
+func (d *stalledDisk) stall(ctx context.Context) error {
+	d.arrived <- struct{}{}
+	select {
+	case <-d.release:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (d *stalledDisk) ReadAt(ctx context.Context, _ []byte, _ int64) error  { return d.stall(ctx) }
+func (d *stalledDisk) WriteAt(ctx context.Context, _ []byte, _ int64) error { return d.stall(ctx) }
+func (d *stalledDisk) Unmap(ctx context.Context, _, _ int64) error          { return d.stall(ctx) }
+func (d *stalledDisk) Flush(ctx context.Context) error                      { return d.stall(ctx) }
+
+func TestAProcessThatWaitsForADiskCanBeEnded(t *testing.T) {
+	t.Parallel()
+	f, d := mount(t, Options{}), &stalledDisk{memDisk{data: make([]byte, blockSize)}, make(chan struct{}, 9), make(chan struct{})}
+	check(t, f.AddDisk("disk0", d))
+	start := func(script string) (*os.Process, chan error) {
+		cmd, ended := shell(f.dir, "exec "+script), make(chan error, 1)
+		check(t, cmd.Start())
+		go func() { ended <- cmd.Wait() }()
+		<-d.arrived
+		return cmd.Process, ended
+	}
+	for script, signal := range map[string]syscall.Signal{
+		"cat disk0": syscall.SIGKILL, "dd if=/dev/zero of=disk0 conv=notrunc": syscall.SIGINT, "sync disk0": syscall.SIGTERM, "fallocate -p -l 512 disk0": syscall.SIGKILL,
+	} {
+		process, ended := start(script)
+		check(t, process.Signal(signal))
+		eventually(t, script+" has ended", func() bool { return len(ended) > 0 })
+	}
+
+	// A signal that only calls a handler fails nothing, and does not use up the kernel's one interrupt.
+	const reader = `perl -e '$SIG{USR1} = sub {}; open F, "disk0"; sysread F, $_, 512 or die $!'`
+	for _, kill := range []bool{false, true} {
+		process, ended := start(reader)
+		check(t, process.Signal(syscall.SIGUSR1))
+		select {
+		case err := <-ended:
+			t.Fatalf("the read ended with %v", err)
+		case <-time.After(3 * interruptEvery):
+		}
+		if kill {
+			check(t, process.Kill())
+			eventually(t, "the reader has ended", func() bool { return len(ended) > 0 })
+		} else {
+			d.release <- struct{}{}
+			check(t, <-ended)
+		}
+	}
 }

@@ -237,7 +237,7 @@ func (l *diskLayer) Read(c <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.R
 	if !ok {
 		return l.RawFileSystem.Read(c, in, buf)
 	}
-	n, status := d.read(buf[:in.Size], int64(in.Offset))
+	n, status := d.read(request{in.Pid, c}, buf[:in.Size], int64(in.Offset))
 	if !status.Ok() {
 		return nil, status
 	}
@@ -249,20 +249,20 @@ func (l *diskLayer) Write(c <-chan struct{}, in *fuse.WriteIn, data []byte) (uin
 	if !ok {
 		return l.RawFileSystem.Write(c, in, data)
 	}
-	n, status := d.write(data, int64(in.Offset), in.Flags)
+	n, status := d.write(request{in.Pid, c}, data, int64(in.Offset), in.Flags)
 	return uint32(n), status
 }
 
 func (l *diskLayer) Fsync(c <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	if d, ok := l.node(in.NodeId); ok {
-		return d.sync()
+		return d.sync(request{in.Pid, c})
 	}
 	return l.RawFileSystem.Fsync(c, in)
 }
 
 func (l *diskLayer) Fallocate(c <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	if d, ok := l.node(in.NodeId); ok {
-		return d.allocate(int64(in.Offset), int64(in.Length), in.Mode)
+		return d.allocate(request{in.Pid, c}, int64(in.Offset), int64(in.Length), in.Mode)
 	}
 	return l.RawFileSystem.Fallocate(c, in)
 }
@@ -272,7 +272,7 @@ func (l *diskLayer) Lseek(c <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOu
 	if !ok {
 		return l.RawFileSystem.Lseek(c, in, out)
 	}
-	off, status := d.seek(int64(in.Offset), in.Whence == unix.SEEK_DATA)
+	off, status := d.seek(request{in.Pid, c}, int64(in.Offset), in.Whence == unix.SEEK_DATA)
 	out.Offset = uint64(off)
 	return status
 }

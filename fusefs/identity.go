@@ -9,7 +9,7 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
-// nobody stands for the HDFS users and groups that this machine does not know.
+// nobody stands for the HDFS users and groups that this machine does not know, where no program could pass it on.
 const nobody = 65534
 
 // user is a local user, and the client that acts for them.
@@ -40,9 +40,13 @@ func (t *tree) localOwner(info hdfsclient.FileInfo) fuse.Owner {
 		owner.Uid = mounter().Uid
 	} else if known {
 		owner.Uid = uid
+	} else if t.numbersStrangers {
+		owner.Uid = t.users.Stranger(info.Owner)
 	}
 	if gid, known := t.groups.ID(info.Group); known {
 		owner.Gid = gid
+	} else if t.numbersStrangers {
+		owner.Gid = t.groups.Stranger(info.Group)
 	}
 	return owner
 }

@@ -5,6 +5,8 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+
+	"github.com/hdfslun/hdfslun/internal/testkit/hdfstest"
 )
 
 // Two accounts that every Linux has.
@@ -40,7 +42,7 @@ func TestEachUserActsAsThemselves(t *testing.T) {
 	s := newSite(t, Options{AllowOther: true, NoPermissions: true})
 	check(t, s.AddDisk("disk0", &memDisk{data: []byte("disk")}))
 	s.allowed(owner, `mkdir -m 700 private; mkdir -m 755 open; echo a >private/f; ln -s f private/link; echo b >open/f
-		(umask 77; echo c >secret); ls -l private; cat private/f secret; test "$(stat -c %U secret)" = `+owner)
+		echo c >secret; chmod 600 secret; ls -l private; cat private/f secret; test "$(stat -c %U secret)" = `+owner)
 	if got := s.stat("secret").Owner; got != owner {
 		t.Errorf("the file belongs to %s", got)
 	}
@@ -87,7 +89,7 @@ os.write(fd, b"ab"); os.close(os.open("h", os.O_RDONLY)); os.pread(fd, 2, 0); os
 func TestTrash(t *testing.T) {
 	s := newSite(t, Options{AllowOther: true, Trash: true})
 	ctx := t.Context()
-	trash := trashOf(user{Client: s.tree().opt.HDFS}) + "/Current" + s.root
+	trash := hdfstest.Home + "/.Trash/Current" + s.root
 	defer func() { check(t, s.other.RemoveAll(ctx, trash)) }()
 	s.sh("mkdir -p d/empty; echo 1 >d/f; rm d/f; echo 2 >d/f; rm -r d; echo 3 >f; rm f")
 	for name, want := range map[string]string{"/d/f": "1\n", "/d/f.1": "2\n", "/f": "3\n"} {
@@ -95,7 +97,7 @@ func TestTrash(t *testing.T) {
 	}
 	inTrash := mount(t, Options{HDFS: s.tree().opt.HDFS, Root: trash, Trash: true})
 	sh(t, inTrash.dir, "test -d d/empty; rm f")
-	_, err := s.other.Stat(ctx, trashOf(user{Client: s.tree().opt.HDFS})+"/Current"+trash)
+	_, err := s.other.Stat(ctx, hdfstest.Home+"/.Trash/Current"+trash)
 	if !isMissing(err) || len(s.stored(".")) != 0 {
 		t.Errorf("a delete in the trash: %v; HDFS has %v", err, s.stored("."))
 	}

@@ -97,7 +97,8 @@ func kernelOptions(opt Options) *fuse.MountOptions {
 		MaxWrite:      maxRequest,
 		MaxBackground: cmp.Or(opt.MaxBackground, defaultBackground),
 		// With O_TRUNC as part of the open, the old version can stay until the handle has written the new one.
-		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_ASYNC_DIO,
+		// The umask is left to HDFS, which knows where a default ACL takes its place.
+		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_ASYNC_DIO | fuse.CAP_DONT_MASK,
 		DisableSplice:     true,
 		Debug:             opt.Debug,
 		Logger:            slog.NewLogLogger(opt.Logger.Handler(), slog.LevelInfo),

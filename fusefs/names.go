@@ -2,7 +2,6 @@ package fusefs
 
 import (
 	"errors"
-	"io/fs"
 	"syscall"
 	"time"
 
@@ -39,6 +38,8 @@ func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error)
 	s := sighting{path: file, uid: u.uid, asked: time.Now()}
 	if s.info, err = u.Stat(t.ctx, file); err == nil && mayBeLink(s.info) {
 		s.target, err = t.readTarget(u, file, s.info)
+	} else if err == nil {
+		s.growing = t.measure(u, file, &s.info)
 	}
 	if isMissing(err) {
 		t.mu.Lock()
@@ -53,6 +54,17 @@ func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error)
 	n := t.observe(dir, s)
 	t.keepForRetry(pid, n)
 	return n, nil
+}
+
+// measure corrects the size of a file that a client is writing, which the NameNode learns only at each block's end.
+// It reports whether the file is such a one.
+func (t *tree) measure(u user, file string, info *hdfsclient.FileInfo) bool {
+	if info.IsDir() {
+		return false
+	}
+	length, open, _ := u.OpenLength(t.ctx, file) // failing that, the NameNode's figure stands
+	info.Size = max(info.Size, length)
+	return open
 }
 
 // make gives a new name to the kernel. create makes it in HDFS, and fills in what it made.
@@ -81,7 +93,7 @@ func (t *tree) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse
 	return t.serve(&in.InHeader, func(u user, dir *node) error {
 		// HDFS accepts a directory that exists, but the kernel has just found the name free.
 		return t.make(u, dir, name, out, func(s *sighting) (err error) {
-			if err = u.Mkdir(t.ctx, s.path, hdfsMode(in.Mode)); err == nil {
+			if err = u.MkdirMasked(t.ctx, s.path, hdfsMode(in.Mode), hdfsMode(in.Umask)); err == nil {
 				s.info, err = u.Stat(t.ctx, s.path)
 			}
 			return err
@@ -94,18 +106,25 @@ func (t *tree) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse
 		return fuse.EPERM // mknod(2)'s word for a kind of file that the file system lacks
 	}
 	return t.serve(&in.InHeader, func(u user, dir *node) error {
-		return t.make(u, dir, name, out, func(s *sighting) error { return t.putFile(u, s, hdfsMode(in.Mode), "") })
+		return t.make(u, dir, name, out, func(s *sighting) error { return t.putFile(u, s, creation(in.Mode, in.Umask), "") })
 	})
 }
 
+func creation(mode, umask uint32) hdfsclient.CreateOptions {
+	return hdfsclient.CreateOptions{Mode: hdfsMode(mode), Umask: hdfsMode(umask)}
+}
+
 // putFile makes a whole small file, or none.
-func (t *tree) putFile(u user, s *sighting, mode fs.FileMode, text string) error {
-	w, err := u.Create(t.ctx, s.path, hdfsclient.CreateOptions{Mode: mode})
+func (t *tree) putFile(u user, s *sighting, opt hdfsclient.CreateOptions, text string) error {
+	w, err := u.Create(t.ctx, s.path, opt)
 	if err != nil {
 		return err
 	}
-	if err = w.Write(t.ctx, []byte(text)); err == nil {
-		err = w.Close(t.ctx)
+	if s.target != "" && w.Info().Mode != linkMode { // a default ACL has changed the link's mark
+		err = u.Chmod(t.ctx, s.path, linkMode)
+	}
+	if err == nil {
+		err = errors.Join(w.Write(t.ctx, []byte(text)), w.Close(t.ctx))
 	}
 	if err != nil {
 		t.removeAt(u, trail{id: w.Info().ID, path: s.path})
@@ -120,7 +139,7 @@ func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fu
 	return t.serve(&in.InHeader, func(u user, dir *node) error {
 		var w *hdfsclient.Writer
 		err := t.make(u, dir, name, &out.EntryOut, func(s *sighting) (err error) {
-			if w, err = u.Create(t.ctx, s.path, hdfsclient.CreateOptions{Mode: hdfsMode(in.Mode)}); err == nil {
+			if w, err = u.Create(t.ctx, s.path, creation(in.Mode, in.Umask)); err == nil {
 				s.info = w.Info()
 			}
 			return err

@@ -20,6 +20,8 @@ const (
 	pruneBatch = 512
 	// preferredIO is what libraries take for the size of their buffers, and so also fetch for each small random read.
 	preferredIO = 64 << 10
+	// growingFor is the longest that the size of a file is cached while another client writes it.
+	growingFor = time.Second
 )
 
 // fate says whether a node still has its name.
@@ -49,10 +51,12 @@ type node struct {
 	fetched time.Time // when info was asked for; zero if it is known to be out of date
 	changed time.Time // when this mount last changed it: what HDFS was asked before then is history
 	dirty   bool      // info's size and times are the content's, which HDFS does not have yet
+	growing bool      // a client had it open for writing, when HDFS was last asked that
 	nextID  uint64    // the file that is about to take its place
 
 	content *content
-	cached  version // what the kernel's page cache was filled from
+	cached  version // the kernel's page cache has nothing older
+	paged   bool    // some handle has used that cache
 }
 
 // visit is when HDFS last let a user reach a node.
@@ -134,11 +138,12 @@ func (t *tree) inoOf(file string, info hdfsclient.FileInfo) uint64 {
 
 // sighting is what HDFS told a user about a path.
 type sighting struct {
-	path   string
-	info   hdfsclient.FileInfo
-	target string
-	uid    uint32
-	asked  time.Time
+	path    string
+	info    hdfsclient.FileInfo
+	target  string
+	growing bool
+	uid     uint32
+	asked   time.Time
 }
 
 // observe returns the node for a sighting in dir, with one more reference for the kernel.
@@ -160,6 +165,7 @@ func (t *tree) observe(dir *node, s sighting) *node {
 			go t.prune()
 		}
 	}
+	n.growing = n.growing || s.growing // a listing does not tell, so only refresh clears it
 	n.visits = append(slices.DeleteFunc(n.visits, func(v visit) bool { return v.uid == s.uid }), visit{s.uid, s.asked})
 	n.lookups++
 	return n
@@ -278,7 +284,11 @@ func (t *tree) describe(n *node, out *fuse.Attr) time.Duration {
 
 // validFor returns how much longer a node's attributes count as current. The caller holds t.mu.
 func (t *tree) validFor(n *node) time.Duration {
-	return max(t.opt.AttrTimeout-time.Since(n.fetched), 0)
+	limit := t.opt.AttrTimeout
+	if n.growing {
+		limit = min(limit, growingFor)
+	}
+	return max(limit-time.Since(n.fetched), 0)
 }
 
 // entry fills in the answer to a lookup.

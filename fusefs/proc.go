@@ -3,6 +3,8 @@ package fusefs
 import (
 	"fmt"
 	"os"
+	"regexp"
+	"strconv"
 	"syscall"
 )
 
@@ -33,4 +35,23 @@ func holdsForWriting(thread uint32, mountID int, ino uint64) bool {
 func sameProcess(thread, other uint32) bool {
 	_, err := os.Stat(fmt.Sprintf("/proc/%d/task/%d", thread, other))
 	return err == nil
+}
+
+// endingSignals has bit N-1 for signal N. The kernel adds SIGKILL for any signal that ends a process.
+const endingSignals = 1<<(syscall.SIGKILL-1) | 1<<(syscall.SIGTERM-1) | 1<<(syscall.SIGINT-1) | 1<<(syscall.SIGHUP-1) | 1<<(syscall.SIGQUIT-1)
+
+var signalSets = regexp.MustCompile(`SigPnd:\s*(\w+)\s+ShdPnd:\s*(\w+)\s+SigBlk:\s*(\w+)`)
+
+// toldToEnd reports whether such a signal waits for a thread. One that cannot be seen gets the benefit of the doubt.
+func toldToEnd(thread uint32) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	match := signalSets.FindSubmatch(status)
+	if match == nil {
+		return true
+	}
+	var sets [3]uint64
+	for i := range sets {
+		sets[i], _ = strconv.ParseUint(string(match[i+1]), 16, 64)
+	}
+	return (sets[0]|sets[1])&^sets[2]&endingSignals != 0
 }

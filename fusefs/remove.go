@@ -2,10 +2,7 @@ package fusefs
 
 import (
 	"errors"
-	"fmt"
 	"path"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -69,10 +66,14 @@ func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.St
 		needed, unlock := t.lockToRemove(u, dir, name, copyOnUnlink)
 		defer unlock()
 		file, err := t.pathToRemove(dir, name)
+		if err != nil {
+			return err
+		}
+		bin, err := t.trashFor(u, file)
 		switch {
 		case err != nil:
-		case t.usesTrash(u, file):
-			err = t.moveToTrash(u, file)
+		case bin != nil:
+			err = bin.take(t.ctx, file)
 		case needed != nil:
 			err = needed.hide(u, file)
 		default:
@@ -121,10 +122,14 @@ func (t *tree) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Sta
 		if err != nil {
 			return err
 		}
-		if t.usesTrash(u, file) {
+		bin, err := t.trashFor(u, file)
+		if err != nil {
+			return err
+		}
+		if bin != nil {
 			// The files that were in it have made its likeness in the trash already, unless there were none.
 			if err = t.vacate(u, file); err == nil {
-				_, err = t.trashDir(u, file)
+				_, err = bin.likeness(t.ctx, file)
 			}
 			if err != nil {
 				return err
@@ -143,46 +148,6 @@ func (t *tree) whenVacated(u user, dir string, call func() error) error {
 	err := call()
 	if errors.Is(err, syscall.ENOTEMPTY) && t.vacate(u, dir) == nil {
 		return call()
-	}
-	return err
-}
-
-func trashOf(u user) string { return path.Join("/user", u.User(), ".Trash") }
-
-func (t *tree) usesTrash(u user, file string) bool {
-	return t.opt.Trash && !strings.HasPrefix(trashOf(u)+"/", file+"/") && !strings.HasPrefix(file, trashOf(u)+"/")
-}
-
-// trashDir makes the directory that stands for dir in the user's trash.
-func (t *tree) trashDir(u user, dir string) (string, error) {
-	likeness := path.Join(trashOf(u), "Current", dir)
-	err := u.MkdirAll(t.ctx, likeness, 0o700)
-	if errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.EEXIST) { // a file of that name was deleted earlier
-		likeness = path.Join(trashOf(u), "Current", strconv.FormatInt(time.Now().Unix(), 10), dir)
-		err = u.MkdirAll(t.ctx, likeness, 0o700)
-	}
-	return likeness, trashError(err)
-}
-
-func (t *tree) moveToTrash(u user, file string) error {
-	dir, err := t.trashDir(u, path.Dir(file))
-	if err != nil {
-		return err
-	}
-	name := path.Base(file)
-	for _, suffix := range []string{"", ".1", ".2", ".3", "." + strconv.FormatInt(time.Now().UnixMicro(), 10)} {
-		stem := strings.ToValidUTF8(name[:min(len(name), maxName-len(suffix))], "")
-		if err = u.Rename(t.ctx, file, path.Join(dir, stem+suffix)); !errors.Is(err, syscall.EEXIST) {
-			break
-		}
-	}
-	return err
-}
-
-// trashError keeps a trash that cannot be made from looking like a file that is gone, which rm -f would pass over.
-func trashError(err error) error {
-	if isMissing(err) {
-		return fmt.Errorf("make the trash: %s: %w", err.Error(), syscall.EACCES)
 	}
 	return err
 }

@@ -55,7 +55,7 @@ func (t *tree) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string
 	return t.serve(in, func(u user, dir *node) error {
 		return t.make(u, dir, name, out, func(s *sighting) error {
 			s.target = target
-			return t.putFile(u, s, linkMode, linkMagic+target)
+			return t.putFile(u, s, hdfsclient.CreateOptions{Mode: linkMode}, linkMagic+target)
 		})
 	})
 }

@@ -31,8 +31,11 @@ type tree struct {
 	shadowed      func(name string) bool // whether a disk has this name in the root
 	staging       *stage.Area
 	users, groups *accounts.Table
-	server        *fuse.Server
-	mountID       int
+	// numbersStrangers gives each owner without a local account a number, so that a program which copies owners by
+	// their numbers keeps them. That matters only where the kernel lets someone give a file away.
+	numbersStrangers bool
+	server           *fuse.Server
+	mountID          int
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -94,6 +97,7 @@ func newTree(ctx context.Context, opt Options, disks *diskLayer) (*tree, error) 
 		}
 		probe.Close()
 	}
+	t.numbersStrangers = (mounter().Uid == 0 || opt.NoPermissions) && accounts.AllNumbersWork()
 	t.nodes = map[uint64]*node{t.root.id: t.root}
 	t.inos, _ = lru.New[uint64, uint64](maxNodes) // fails only for a size below 1
 	t.root.ino = t.inoOf(opt.Root, info)

@@ -34,6 +34,7 @@ func (f *file) reached(length int64) {
 type layout struct {
 	extents []extent
 	open    bool // the last extent is being written, and its Size is only what the NameNode was told
+	growing bool // a client holds the lease, whether or not it has begun a block
 	policy  *erasure.Policy
 	cipher  *kms.Cipher
 }
@@ -113,7 +114,7 @@ func (c *Client) cipher(ctx context.Context, info *wire.FileEncryptionInfo) (*km
 }
 
 func (c *Client) newLayout(located *wire.LocatedBlocks) (l *layout, err error) {
-	l = &layout{}
+	l = &layout{growing: located.UnderConstruction}
 	if located.Erasure != nil {
 		if l.policy, err = erasure.NewPolicy(*located.Erasure); err != nil {
 			return nil, err

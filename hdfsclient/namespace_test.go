@@ -213,8 +213,8 @@ func TestLengthCountsWhatAWriterHasFlushed(t *testing.T) {
 	w := create(t, c, d+"/f", CreateOptions{BlockSize: mib})
 	for _, size := range []int{0, 10, 7, mib} {
 		must(t, errors.Join(w.Write(ctx, pattern(1, size)), w.Flush(ctx)))
-		wantEqual(t, "the length", fmt.Sprint(c.Length(ctx, d+"/f")), fmt.Sprint(w.Size(), true, nil))
+		wantEqual(t, "the length", fmt.Sprint(c.OpenLength(ctx, d+"/f")), fmt.Sprint(w.Size(), true, nil))
 	}
 	must(t, w.Close(ctx))
-	wantEqual(t, "the length", fmt.Sprint(c.Length(ctx, d+"/f")), fmt.Sprint(mib+17, false, nil))
+	wantEqual(t, "the length", fmt.Sprint(c.OpenLength(ctx, d+"/f")), fmt.Sprint(0, false, nil))
 }

@@ -56,11 +56,15 @@ func (c *Client) open(ctx context.Context, path string) (*Reader, error) {
 	return r, nil
 }
 
-// Length returns how many bytes of a file a new reader would see, and whether a client is writing it, in which case
-// FileInfo.Size lags. That costs a light call to the NameNode, and for an open file one to a DataNode. Unlike Open it
-// never takes a lease away.
-func (c *Client) Length(ctx context.Context, path string) (length int64, open bool, err error) {
+// OpenLength reports whether a client is writing a file, and if so how many bytes a new reader would see, which
+// FileInfo.Size lags behind. For a closed file that costs one light call. Unlike Open it never takes a lease away.
+func (c *Client) OpenLength(ctx context.Context, path string) (length int64, open bool, err error) {
 	err = c.at(ctx, "measure", path, func(c *Client, path string) error {
+		var closed wire.Result
+		if err := c.ask(ctx, "isFileClosed", &wire.Name{Name: path}, &closed); err != nil || closed.OK {
+			return err
+		}
+		open = true
 		var resp wire.LocationsResponse
 		if err := c.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: path, Length: 1}, &resp); err != nil {
 			return err
@@ -69,7 +73,7 @@ func (c *Client) Length(ctx context.Context, path string) (length int64, open bo
 		if located == nil {
 			return syscall.ENOENT
 		}
-		length, open = located.Length, located.UnderConstruction
+		length = located.Length
 		if located.Last == nil || located.LastComplete || located.Erasure != nil {
 			return nil
 		}
@@ -90,6 +94,9 @@ func staleIfGone(err error) error {
 
 // Info describes the file as it was opened, with its true length.
 func (r *Reader) Info() FileInfo { return r.info }
+
+// Growing reports whether a client was writing the file when its blocks were last located.
+func (r *Reader) Growing() bool { return r.file.layout.Load().growing }
 
 // Size returns the length at which the file was opened.
 func (r *Reader) Size() int64 { return r.info.Size }

@@ -25,8 +25,9 @@ const (
 
 // Table is the users or the groups. It is safe for concurrent use.
 type Table struct {
-	database string
-	cache    *lru.Cache[string, account] // by name and by number
+	database  string
+	cache     *lru.Cache[string, account] // by name and by number
+	strangers *lru.Cache[uint32, string]
 }
 
 type account struct {
@@ -43,11 +44,15 @@ func Groups() *Table { return newTable("group") }
 
 func newTable(database string) *Table {
 	cache, _ := lru.New[string, account](cacheSize) // fails only for a size below 1
-	return &Table{database: database, cache: cache}
+	strangers, _ := lru.New[uint32, string](maxStrangers)
+	return &Table{database: database, cache: cache, strangers: strangers}
 }
 
 // Name returns the name for a number.
 func (t *Table) Name(id uint32) string {
+	if name, ok := t.strangers.Get(id); ok {
+		return name
+	}
 	digits := strconv.FormatUint(uint64(id), 10)
 	if a := t.find(digits); a.name != "" {
 		return a.name
