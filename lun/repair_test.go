@@ -194,3 +194,17 @@ func TestRepairDoesNotTrustAnOldCopy(t *testing.T) {
 		})
 	}
 }
+
+func TestCopiesOfAStoreThatWasEmptiedDoNotPassForNewer(t *testing.T) {
+	withRig(t, func(r *rig) {
+		f := r.parentAndClone()
+		r.move(format.CopiesDir, "old")
+		r.ok(errors.Join(f.Delete(ctx, "a"), f.Delete(ctx, "b"), r.servers.Client(0).Mkdir(ctx, format.Top)))
+		r.move("old", format.CopiesDir)
+		l := f.create(Spec{Size: mib}, Options{})
+		f.want = map[string][]byte{"a": r.store(l, 0, chunk)}
+		r.ok(errors.Join(l.Close(ctx), r.servers.Delete(format.CatalogKey)))
+		f.check(CheckOptions{Repair: true})
+		f.expectAll()
+	})
+}

@@ -116,6 +116,11 @@ func (s Store) storeCatalog(ctx context.Context, c *Catalog) error {
 	if len(c.LUNs) == 0 {
 		return s.drop(ctx, format.CatalogKey, c.version)
 	}
+	if !c.Exists() { // the copies of an earlier catalog have higher numbers, and would pass for newer
+		if err := s.Remove(ctx, copiesOf(format.CatalogKey)); err != nil {
+			return err
+		}
+	}
 	value := c.Encode()
 	if len(value) > store.MaxValue && c.Format == 1 {
 		return fault.Invalid("request: the store's catalog would pass %d MiB; more snapshots need format 2, so run hdfslun upgrade", store.MaxValue>>20)
