@@ -21,8 +21,11 @@ const familySize = 128 * kib
 // TestGatewaysRaceOverOneFamily has several gateways snapshot, clone, overwrite, delete and repair related LUNs at
 // the same time, on a store that delays calls and loses replies. No disk may lose a byte, and no file may be left.
 func TestGatewaysRaceOverOneFamily(t *testing.T) {
-	first := testseed.Get(t)
-	for seed := first; seed < first+10 && !t.Failed(); seed++ {
+	first, runs := testseed.Get(t), uint64(10)
+	if testing.Short() {
+		runs = 3
+	}
+	for seed := first; seed < first+runs && !t.Failed(); seed++ {
 		withSeededRig(t, seed, func(r *rig) {
 			f := &family{snapshots: map[string][]byte{}}
 			var all []*relative

@@ -131,7 +131,11 @@ func TestFormatRisesOnlyWhenAsked(t *testing.T) {
 }
 
 func TestUpgradeSurvivesAKillAtAnyPointAndRewritesNoData(t *testing.T) {
-	for calls, finished := int64(1), false; !finished; calls++ {
+	step := int64(1)
+	if testing.Short() {
+		step = 11
+	}
+	for calls, finished := int64(1), false; !finished; calls += step {
 		withRig(t, func(r *rig) {
 			r.format = 1
 			f := r.parentAndClone()

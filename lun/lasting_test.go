@@ -133,7 +133,8 @@ func TestChunksOutOfReachLoseNothingAndStopNoWrite(t *testing.T) {
 		r.expect(l, 0, want)
 		time.Sleep(15 * time.Minute)
 		r.scatter(l, want, 200)
-		if s := l.Stats(); s.LogBudget != 512*kib || s.LogBytes > 640*kib {
+		time.Sleep(5 * time.Second) // a round that is under way holds its victims and its copies of them
+		if s := l.Stats(); s.LogBudget != 512*kib || s.LogBytes > s.LogBudget {
 			r.Fatalf("the log does not return to its budget: %+v", s)
 		}
 		r.expect(r.afterLoss(g), 0, want)
@@ -251,8 +252,11 @@ func TestStoreThatIsMovedAsideIsWaitedFor(t *testing.T) {
 		want := r.store(l, 0, 2*chunk)
 		r.expect(l, 0, want)
 		r.move(format.Top, "aside")
-		copy(want, r.write(l, 0, chunk+BlockSize))
-		flushed := inBackground(func() error { return l.Flush(ctx) })
+		written := r.noise(chunk + BlockSize)
+		copy(want, written)
+		flushed := inBackground(func() error { // the write waits too, if the LUN has noticed already
+			return errors.Join(l.WriteAt(ctx, written, 0), l.Flush(ctx))
+		})
 		time.Sleep(5 * time.Minute)
 		if _, err := readFor(l, 0, time.Minute); !errors.Is(err, context.DeadlineExceeded) || l.Err() != nil {
 			r.Fatalf("a read gives %v, and the LUN %v", err, l.Err())
