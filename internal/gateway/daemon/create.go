@@ -4,13 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/hdfslun/hdfslun/internal/base/units"
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/lun"
 )
@@ -22,18 +25,18 @@ const blankInterval = time.Second
 // the one with which a start would refuse its plan. It changes nothing.
 func Foresee(ctx context.Context, c Config) (format int, made []string, err error) {
 	c.Logger, c.Store.ReadOnly = nil, true
-	d := newDaemon(c)
+	p := newPlanner(&c, slog.New(slog.DiscardHandler), new(atomic.Bool))
 	format, stored, err := peek(ctx, c.Store)
 	if errors.Is(err, backend.ErrMissing) {
-		err = d.refuseNewStore(err)
+		err = p.refuseNewStore(err)
 	}
 	if err != nil {
 		return 0, nil, err
 	}
-	wanted, err := d.planFor(stored, d.file, everyTarget)
+	wanted, err := p.planFor(stored, c.startFile(), everyTarget)
 	for _, want := range wanted {
 		for _, l := range want.LUNs {
-			if d.isNew(l) {
+			if p.isNew(l) {
 				made = append(made, l.Name)
 			}
 		}
@@ -59,12 +62,12 @@ func peek(ctx context.Context, options backend.Options) (format int, luns []lun.
 }
 
 // refuseNewStore says why a store that is missing must not be made, if it must not.
-func (d *Daemon) refuseNewStore(missing error) error {
-	switch known := d.known(); {
-	case d.config.Create:
+func (p *planner) refuseNewStore(missing error) error {
+	switch known := p.known(); {
+	case p.config.Create:
 	case len(known) > 0:
-		return d.vanished(known...)
-	case d.config.MustExist || mustExist(d.file, d.config.LUNs):
+		return p.vanished(known...)
+	case p.config.MustExist || mustExist(p.config.startFile(), p.config.LUNs):
 		return fmt.Errorf("%w: is --store right? If so, bring its LUNs in with `hdfslun lun import`, or add --create for blank ones", missing)
 	}
 	return nil
@@ -79,34 +82,34 @@ func mustExist(file *config.File, luns []config.LUN) bool {
 }
 
 // isNew reports whether a planned LUN has yet to be made. The caller holds changing.
-func (d *Daemon) isNew(l config.LUN) bool { return !d.existed[l.Name] }
+func (p *planner) isNew(l config.LUN) bool { return !p.existed[l.Name] }
 
 // createMissing makes the LUNs of a planned target that the store lacks. The caller holds changing.
-func (d *Daemon) createMissing(ctx context.Context, want config.Target) error {
+func (p *planner) createMissing(ctx context.Context, pool *lun.Pool, want config.Target) error {
 	for _, l := range want.LUNs {
-		if !d.isNew(l) {
+		if !p.isNew(l) {
 			continue
 		}
-		info, err := d.pool.Create(ctx, l.Name, d.config.specOf(l))
+		info, err := pool.Create(ctx, l.Name, p.config.specOf(l))
 		if err != nil && !errors.Is(err, lun.ErrExists) { // another gateway may start at the same moment
 			return err
 		}
-		d.existed[l.Name] = true
+		p.existed[l.Name] = true
 		if err != nil {
 			continue
 		}
-		d.log.Info("created a LUN", "lun", l.Name, "size", units.Format(info.Size))
-		if err := d.memory.Blank.Add(info.ID); err != nil {
+		p.log.Info("created a LUN", "lun", l.Name, "size", units.Format(info.Size))
+		if err := p.memory.Blank.Add(info.ID); err != nil {
 			return err
 		}
-		if d.config.OnCreate != nil && d.isReady() {
-			d.config.OnCreate(l.Name)
+		if p.config.OnCreate != nil && p.ready.Load() {
+			p.config.OnCreate(l.Name)
 		}
 		if l.Size == 0 {
 			continue
 		}
-		if thin := admin.CheckRoom(ctx, d.pool, info, 0); thin != nil {
-			d.log.Warn("the LUN is larger than the store's free space", "lun", l.Name, "detail", thin)
+		if thin := admin.CheckRoom(ctx, pool, info, 0); thin != nil {
+			p.log.Warn("the LUN is larger than the store's free space", "lun", l.Name, "detail", thin)
 		}
 	}
 	return nil
@@ -115,15 +118,15 @@ func (d *Daemon) createMissing(ctx context.Context, want config.Target) error {
 func isUnwritten(s *status.Stats) bool { return s != nil && s.LogicalBytes == 0 && s.Writes.Bytes == 0 }
 
 // watchBlank takes the mark off a LUN that serve has made, once it is written. After a trim, nothing else would tell.
-func (d *Daemon) watchBlank(disk *lun.LUN) {
+func watchBlank(blank statedir.Marks, disk *lun.LUN) {
 	id := disk.Info().ID
-	for closed := false; !closed && d.memory.Blank.Has(id); {
+	for closed := false; !closed && blank.Has(id); {
 		select {
 		case <-disk.Done():
 			closed = true
 		case <-time.After(blankInterval):
 		}
-		if !isUnwritten(describeStats(disk.Stats())) && d.memory.Blank.Remove(id) == nil {
+		if !isUnwritten(describeStats(disk.Stats())) && blank.Remove(id) == nil {
 			return
 		}
 	}

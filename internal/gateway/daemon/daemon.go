@@ -8,16 +8,15 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/hdfslun/hdfslun/fusefs"
 	"github.com/hdfslun/hdfslun/internal/base/version"
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
-	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/internal/gateway/web"
@@ -65,37 +64,46 @@ type Daemon struct {
 	server      *target.Server
 	coordinator coordinator
 
+	planner *planner
+	guard   guard
+	opener  *opener
+	exports *exports
+
 	changing *semaphore.Weighted
-	existed  map[string]bool // the LUNs that this run has seen in the store; guarded by changing
+	ready    atomic.Bool
+	stale    chan struct{} // asks for a new survey
 
-	publishing sync.Mutex
-	mount      *fusefs.FS             // set under publishing
-	mounted    map[string]mountedFile // the mount's files; guarded by publishing
-
-	mu     sync.Mutex
-	file   *config.File
-	added  map[string]string // LUNs made through the daemon -> the target whose policy each has
-	groups map[string]*group // by target name
-	survey status.Status     // the last look at the store
-	maps   map[*lun.LUN][]float64
-	ready  bool
-	doubts []string // about the store's file systems
-
-	failures    map[string]failure // by target name
-	refusedFile error              // why the last reload changed nothing
-
-	nameNodeChanges func() int64  // nil until the store is open
-	stale           chan struct{} // asks for a new survey
+	mu              sync.Mutex    // guards what only Status reads
+	survey          status.Status // the last look at the store
+	maps            map[*lun.LUN][]float64
+	nameNodeChanges func() int64 // nil until the store is open
+	doubts          []string     // about the store's file systems
+	refusedFile     error        // why the last reload changed nothing
 }
 
 func newDaemon(c Config) *Daemon {
-	return &Daemon{
+	d := &Daemon{
 		config: c, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)), started: time.Now(),
 		memory:   statedir.MemoryOf(c.StateDir, c.Store.Location),
-		changing: semaphore.NewWeighted(1), existed: map[string]bool{}, mounted: map[string]mountedFile{},
-		file: cmp.Or(c.File, &config.File{}), added: map[string]string{}, groups: map[string]*group{},
-		failures: map[string]failure{}, stale: make(chan struct{}, 1),
+		changing: semaphore.NewWeighted(1), stale: make(chan struct{}, 1),
 		survey: status.New(version.Get().Version, c.Store.Location, string(backend.KindOf(c.Store.Location))),
+	}
+	d.life, d.end = context.WithCancelCause(context.Background())
+	d.serving, d.stopServing = context.WithCancel(d.life)
+	d.server = target.NewServer(target.Options{Logger: d.log, MaxConnections: descriptors(4, 1024), MaxLogins: descriptors(16, 256)})
+	d.coordinator, d.planner = solo{d}, newPlanner(&d.config, d.log, &d.ready)
+	d.exports = &exports{
+		config: &d.config, log: d.log, life: d.life, server: d.server, watch: d.watch, mounted: map[string]mountedFile{},
+		file: c.startFile(), groups: map[string]*group{}, failures: map[string]failure{},
+	}
+	return d
+}
+
+// watch follows a served LUN until it is closed, or another gateway takes it.
+func (d *Daemon) watch(g *group, ref admin.Ref, disk *lun.LUN) {
+	watchBlank(d.memory.Blank, disk)
+	if <-disk.Done(); !errors.Is(disk.Err(), lun.ErrClosed) && d.exports.view(g).disks[ref] == disk {
+		d.coordinator.lost(g, ref, disk)
 	}
 }
 
@@ -105,11 +113,6 @@ func Start(ctx context.Context, c Config) (*Daemon, error) {
 		return nil, err
 	}
 	d := newDaemon(c)
-	d.life, d.end = context.WithCancelCause(context.Background())
-	d.serving, d.stopServing = context.WithCancel(d.life)
-	d.server = target.NewServer(target.Options{Logger: d.log, MaxConnections: descriptors(4, 1024), MaxLogins: descriptors(16, 256)})
-	d.coordinator = solo{d}
-
 	_ = d.changing.Acquire(context.Background(), 1) // nobody else can have it yet
 	err := d.start(ctx)
 	d.changing.Release(1)
@@ -128,7 +131,7 @@ func (d *Daemon) start(ctx context.Context) error {
 			return err
 		}
 	}
-	wanted, err := d.plan(ctx, d.file)
+	wanted, err := d.plan(ctx, d.config.startFile())
 	if err != nil {
 		return err
 	}
@@ -138,7 +141,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	if err := d.memory.MarkServed(); err != nil {
 		return err
 	}
-	if err := d.mountFiles(ctx); err != nil {
+	if err := d.exports.mountFiles(ctx, d.store); err != nil {
 		return err
 	}
 	d.background.Go(func() { d.routes().Serve(d.life, d.control) })
@@ -156,9 +159,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	if d.http != nil {
 		d.background.Go(d.keepSurveying)
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.ready = true
+	d.ready.Store(true)
 	return nil
 }
 
@@ -186,9 +187,9 @@ func (d *Daemon) lockState(ctx context.Context) error {
 
 func (d *Daemon) openStore(ctx context.Context) (err error) {
 	options := d.config.Store
-	options.Logger, options.Create = d.log, d.refuseNewStore(backend.ErrMissing) == nil
+	options.Logger, options.Create = d.log, d.planner.refuseNewStore(backend.ErrMissing) == nil
 	if d.store, err = backend.Open(ctx, options); errors.Is(err, backend.ErrMissing) {
-		return cmp.Or(d.refuseNewStore(err), err)
+		return cmp.Or(d.planner.refuseNewStore(err), err)
 	}
 	if err != nil {
 		return err
@@ -204,6 +205,7 @@ func (d *Daemon) openStore(ctx context.Context) (err error) {
 	}
 	d.closers = append(d.closers, d.pool.Close)
 	d.service = &admin.Service{Store: d.store, Pool: d.pool, Memory: d.memory, Host: host{d}, Defaults: d.config.Spec}
+	d.opener = &opener{config: &d.config, log: d.log, ready: &d.ready, pool: d.pool, service: d.service}
 	return nil
 }
 
@@ -245,15 +247,15 @@ func (d *Daemon) stop() error {
 		portal.Close()
 	}
 	var unmountErr error
-	if d.mount != nil {
-		unmountErr = within(drainLimit, d.mount.Unmount)
+	if d.exports.mount != nil {
+		unmountErr = within(drainLimit, d.exports.mount.Unmount)
 	}
 	closeErr := within(closeLimit, func(ctx context.Context) error {
 		if err := d.changing.Acquire(ctx, 1); err != nil {
 			return err
 		}
 		defer d.changing.Release(1)
-		return inParallel(d.allGroups(), func(g *group) error { return d.remove(ctx, g) })
+		return inParallel(d.exports.allGroups(), func(g *group) error { return d.remove(ctx, g) })
 	})
 	d.background.Wait()
 	for i := len(d.closers) - 1; i >= 0; i-- {

@@ -8,9 +8,12 @@
 // server and the mount of the whole new state. Start, SIGHUP and the commands that make or remove a LUN all come down
 // to these steps. A LUN that does not open stops no other: it is noted as a failure, and tried again.
 //
+// The planner makes plans, the guard refuses the unsafe ones, the opener opens LUNs, and exports holds the groups and
+// publishes them. Each has its own state. The Daemon starts and stops them, and takes a plan from one to the next.
+//
 // Start does all that can fail for a plain reason (flags, lock, ports, store, plan) before it changes the store.
 // Initiators that connect meanwhile wait in the listeners' backlog, and Stop closes the listeners before it withdraws
 // anything: an initiator must never hear that its target does not exist, for Linux then gives up on it.
 //
-// Locks are taken in this order: changing, which is held across a whole change of plan; publishing; mu.
+// Locks are taken in this order: changing, which is held across a whole change of plan; publishing; then any one mu.
 package daemon

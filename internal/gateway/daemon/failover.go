@@ -69,11 +69,11 @@ func (c *elected) elects(g *group) bool { return c.siteOf(g) != nil }
 func isOwnable(l config.LUN) bool { return l.Snapshot == "" }
 
 func (c *elected) start(ctx context.Context, g *group) error {
-	want := c.d.view(g).want
+	want := c.d.exports.view(g).want
 	if !slices.ContainsFunc(want.LUNs, isOwnable) {
 		return c.solo.start(ctx, g)
 	}
-	parts, err := c.d.identify(ctx, want.LUNs)
+	parts, err := c.d.opener.identify(ctx, want.LUNs)
 	if err != nil {
 		return err
 	}
@@ -81,7 +81,7 @@ func (c *elected) start(ctx context.Context, g *group) error {
 	if program := c.d.config.Failover.Hook; program != "" {
 		s.hook = failover.NewHook(program, g.name, c.d.log)
 	}
-	if s.election, err = c.gateway.Join(ctx, g.name, s, c.d.optionsOf(config.LUN{}).Takeover); err != nil {
+	if s.election, err = c.gateway.Join(ctx, g.name, s, c.d.opener.optionsOf(config.LUN{}).Takeover); err != nil {
 		s.closeHook()
 		return err
 	}
@@ -92,21 +92,21 @@ func (c *elected) start(ctx context.Context, g *group) error {
 }
 
 func (c *elected) update(ctx context.Context, g *group, old config.Target) error {
-	s, want := c.siteOf(g), c.d.view(g).want
+	s, want := c.siteOf(g), c.d.exports.view(g).want
 	switch ownable := slices.ContainsFunc(want.LUNs, isOwnable); {
 	case s == nil && !ownable:
 		return c.solo.update(ctx, g, old)
 	case s == nil || !ownable:
 		return errors.Join(c.stop(ctx, g), c.start(ctx, g))
 	}
-	parts, err := c.d.identify(ctx, want.LUNs)
+	parts, err := c.d.opener.identify(ctx, want.LUNs)
 	if err != nil || slices.EqualFunc(parts, s.currentParts(), part.same) {
 		return err
 	}
 	return s.election.Change(func(active bool) (err error) {
 		if active {
 			err = c.solo.update(ctx, g, old)
-			served := c.d.view(g).want // less what did not open
+			served := c.d.exports.view(g).want // less what did not open
 			parts = slices.DeleteFunc(parts, func(p part) bool { return !has(served, refOf(p.LUN)) })
 		}
 		s.setParts(parts)

@@ -44,7 +44,7 @@ func TestOnlyALUNThatTookWritesHereCountsAsStalled(t *testing.T) {
 		disk, err := pool.Open(t.Context(), "disk", lun.Options{WriteThrough: true})
 		must(err)
 		defer disk.Abandon()
-		served := &service{site: &site{d: &Daemon{}, g: &group{disks: disks{admin.Ref{LUN: "disk"}: disk}}}}
+		served := &service{site: &site{d: &Daemon{exports: &exports{}}, g: &group{disks: disks{admin.Ref{LUN: "disk"}: disk}}}}
 
 		// writeThroughOutage returns the stall that is reported after half a minute without the store.
 		writeThroughOutage := func() time.Duration {

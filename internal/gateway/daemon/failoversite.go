@@ -33,18 +33,6 @@ type part struct {
 
 func (p part) same(other part) bool { return p.id == other.id && refOf(p.LUN) == refOf(other.LUN) }
 
-func (d *Daemon) identify(ctx context.Context, luns []config.LUN) ([]part, error) {
-	var parts []part
-	for _, l := range luns {
-		info, err := d.pool.Info(ctx, l.Name)
-		if err != nil {
-			return nil, err
-		}
-		parts = append(parts, part{l, info.ID})
-	}
-	return parts, nil
-}
-
 func (s *site) currentParts() []part {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -67,7 +55,7 @@ func (s *site) LUNs() (ids []string) {
 }
 
 func (s *site) Open(ctx context.Context) (failover.Service, error) {
-	opened, err := s.d.openAll(ctx, s.d.view(s.g).want.LUNs)
+	opened, err := s.d.opener.openAll(ctx, s.d.exports.view(s.g).want.LUNs)
 	if owned, ok := errors.AsType[*lun.OwnedError](err); ok {
 		return nil, fmt.Errorf("%w: %w", failover.ErrOwned, owned)
 	} else if errors.Is(err, lun.ErrFenced) { // another gateway opened it at the same moment
@@ -80,34 +68,20 @@ func (s *site) Open(ctx context.Context) (failover.Service, error) {
 
 func (s *site) serve(ctx context.Context, opened disks) (failover.Service, error) {
 	served := &service{site: s}
-	if err := s.d.attach(ctx, s.g, opened); err != nil {
+	if err := s.d.exports.attach(ctx, s.g, opened); err != nil {
 		return nil, errors.Join(err, within(drainLimit, served.Close))
 	}
 	return served, nil
 }
 
 func (s *site) Announce(now failover.Standing) {
-	s.d.mu.Lock()
-	s.g.redirect, s.g.portals, s.g.older = now.Redirect, now.Portals, now.Older
-	s.d.pool.SetOlderStandby(olderGateway(s.d.groups))
-	if s.g.disks == nil {
-		s.g.state = status.Standby
-	}
-	s.d.mu.Unlock()
-	if err := within(drainLimit, s.d.publish); err != nil {
+	s.d.exports.setStanding(s.g, now, s.d.pool)
+	if err := within(drainLimit, s.d.exports.publish); err != nil {
 		s.d.log.Warn("could not apply the other gateways' addresses", "target", s.g.name, "error", err)
 	}
 	if s.hook != nil {
 		s.hook.Tell(now.Role)
 	}
-}
-
-// olderGateway returns the address of a gateway, in any of the groups, that an upgrade of the store would lock out.
-func olderGateway(groups map[string]*group) (address string) {
-	for _, g := range groups {
-		address = max(address, g.older)
-	}
-	return address
 }
 
 func (s *site) closeHook() {
@@ -133,7 +107,7 @@ type progress struct {
 }
 
 func (s *service) owned() (luns []*lun.LUN) {
-	for ref, disk := range s.d.view(s.g).disks {
+	for ref, disk := range s.d.exports.view(s.g).disks {
 		if ref.Snapshot == "" {
 			luns = append(luns, disk)
 		}
@@ -174,13 +148,13 @@ func (s *service) Fenced() bool {
 }
 
 func (s *service) Close(ctx context.Context) error {
-	return s.d.detach(ctx, s.g, everyLUN, status.Standby).close(ctx)
+	return s.d.exports.detach(ctx, s.g, everyLUN, status.Standby).close(ctx)
 }
 
 // Abandon stops the LUNs first, since detach waits for their commands, and those for the store.
 func (s *service) Abandon() {
-	for _, disk := range s.d.view(s.g).disks {
+	for _, disk := range s.d.exports.view(s.g).disks {
 		disk.Abandon()
 	}
-	s.d.detach(s.d.life, s.g, everyLUN, status.Standby)
+	s.d.exports.detach(s.d.life, s.g, everyLUN, status.Standby)
 }

@@ -34,7 +34,7 @@ func (s *site) Follow(ctx context.Context) (failover.Follower, error) {
 		if !isOwnable(sh.LUN) {
 			return nil
 		}
-		if sh.follower, err = s.d.pool.Follow(ctx, sh.Name, s.d.optionsOf(sh.LUN)); err == nil {
+		if sh.follower, err = s.d.pool.Follow(ctx, sh.Name, s.d.opener.optionsOf(sh.LUN)); err == nil {
 			err = sh.checkID(sh.follower.Info())
 		}
 		return err
@@ -94,7 +94,7 @@ func (b *standby) Promote(ctx context.Context, from []failover.Owner) (failover.
 	served, err := b.serve(ctx, opened)
 	if err == nil {
 		for _, sh := range b.followed() {
-			go b.d.sweepExports(b.d.life, sh.Name, opened[refOf(sh.LUN)]) // a failover must not wait for it
+			go b.d.opener.sweepExports(b.d.life, sh.Name, opened[refOf(sh.LUN)]) // a failover must not wait for it
 		}
 	}
 	return served, err
@@ -102,7 +102,7 @@ func (b *standby) Promote(ctx context.Context, from []failover.Owner) (failover.
 
 func (b *standby) promote(ctx context.Context, sh *shadow, from []failover.Owner) (*lun.LUN, error) {
 	if sh.follower == nil {
-		return b.d.openOne(ctx, sh.LUN)
+		return b.d.opener.openOne(ctx, sh.LUN)
 	}
 	owner := from[slices.IndexFunc(from, func(o failover.Owner) bool { return o.LUN == sh.id })]
 	if !owner.Dead { // it may have let go of the LUN to rename it

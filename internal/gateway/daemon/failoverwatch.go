@@ -21,7 +21,7 @@ func (c *elected) watchStore() {
 			return
 		case <-time.After(watchInterval):
 		}
-		if !c.d.isReady() {
+		if !c.d.ready.Load() {
 			continue
 		}
 		infos, err := c.d.pool.List(c.d.serving)

@@ -42,8 +42,8 @@ func (d *Daemon) handover(ctx context.Context, request HandoverRequest, _ admin.
 		return result, err
 	}
 	for _, s := range sites {
-		for ref := range d.view(s.g).disks {
-			if err := d.checkFileClosed(ref); err != nil { // unlike an initiator, its user cannot follow
+		for ref := range d.exports.view(s.g).disks {
+			if err := d.exports.checkFileClosed(ref); err != nil { // unlike an initiator, its user cannot follow
 				return result, err
 			}
 		}
@@ -89,5 +89,5 @@ func (c *elected) choose(names []string) ([]*site, error) {
 }
 
 func (s *site) answersTo(name string) bool {
-	return strings.EqualFold(name, s.g.name) || has(s.d.view(s.g).want, admin.Ref{LUN: name})
+	return strings.EqualFold(name, s.g.name) || has(s.d.exports.view(s.g).want, admin.Ref{LUN: name})
 }

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,8 +24,8 @@ var _ admin.Host = host{}
 
 func (h host) Served(ctx context.Context, name string) (*lun.LUN, error) {
 	ref := admin.Ref{LUN: name}
-	for _, g := range h.allGroups() {
-		now := h.view(g)
+	for _, g := range h.exports.allGroups() {
+		now := h.exports.view(g)
 		if disk := now.disks[ref]; disk != nil {
 			return disk, nil
 		}
@@ -50,9 +49,11 @@ func (h host) servedElsewhere(ctx context.Context, name string) error {
 	return fmt.Errorf("LUN %s is %w: it is passing between gateways. Try again in a moment", name, admin.ErrInUse)
 }
 
-func (h host) ServedAtStart(name string) bool { return h.servedAtStart(h.currentFile(), name) }
+func (h host) ServedAtStart(name string) bool {
+	return h.planner.servedAtStart(h.exports.currentFile(), name)
+}
 
-func (h host) Configured(name string) bool { return h.currentFile().Names(name) }
+func (h host) Configured(name string) bool { return h.exports.currentFile().Names(name) }
 
 func (h host) Resized(disk *lun.LUN) { h.server.CapacityChanged(disk) }
 
@@ -63,22 +64,11 @@ func (h host) Serve(ctx context.Context, name, from string) error {
 	defer h.changing.Release(1)
 	defer h.resurvey()
 
-	h.mu.Lock()
-	h.added[name] = ""
-	if parent := (admin.Ref{LUN: from}); from != "" {
-		h.added[name] = cmp.Or(h.added[from], ownTargetName(parent))
-		if listed := targetOf(h.file.Targets, parent); listed != nil {
-			h.added[name] = listed.Name
-		}
-	}
-	h.mu.Unlock()
-
+	h.planner.add(h.exports.currentFile(), name, from)
 	ref := admin.Ref{LUN: name}
 	err := h.serveAgain(ctx, func(t config.Target) bool { return has(t, ref) })
-	if err != nil && !slices.ContainsFunc(h.allFailures(), func(f failure) bool { return has(f.want, ref) }) {
-		h.mu.Lock() // no later try could succeed, and it must not spoil the plan of a reload
-		defer h.mu.Unlock()
-		delete(h.added, name)
+	if err != nil && !slices.ContainsFunc(h.exports.allFailures(), func(f failure) bool { return has(f.want, ref) }) {
+		h.planner.drop(name) // no later try could succeed, and it must not spoil the plan of a reload
 	}
 	return err
 }
@@ -88,10 +78,10 @@ func (h host) serveAgain(ctx context.Context, matters func(config.Target) bool) 
 	if h.life.Err() != nil {
 		return errStopping
 	}
-	file := h.currentFile()
+	file := h.exports.currentFile()
 	wanted, err := h.planSome(ctx, file, matters)
 	if err == nil {
-		err = h.checkTargets(file, wanted)
+		err = h.guard.checkTargets(file, wanted)
 	}
 	if err != nil {
 		return err
@@ -114,7 +104,7 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 	if err != nil {
 		return err
 	}
-	for _, f := range h.allFailures() {
+	for _, f := range h.exports.allFailures() {
 		if len(only(f.want, matches).LUNs) > 0 {
 			touched = append(touched, f.want.Name)
 		}
@@ -145,27 +135,19 @@ func (h host) Withdraw(ctx context.Context, matches func(admin.Ref) bool, change
 // unattached returns the targets of the LUNs that match, or an error if one of those is in use.
 func (h host) unattached(matches func(admin.Ref) bool) (targets []string, err error) {
 	sessions := h.server.Sessions()
-	for _, g := range h.allGroups() {
-		for _, l := range only(h.view(g).want, matches).LUNs {
+	for _, g := range h.exports.allGroups() {
+		for _, l := range only(h.exports.view(g).want, matches).LUNs {
 			for _, session := range sessions {
 				if session.Target == g.name {
 					return nil, fmt.Errorf("%s is %w: it is attached by %q from %s. Log that initiator out first",
 						refOf(l), admin.ErrInUse, session.Initiator, session.Address)
 				}
 			}
-			if err := h.checkFileClosed(refOf(l)); err != nil {
+			if err := h.exports.checkFileClosed(refOf(l)); err != nil {
 				return nil, err
 			}
 			targets = append(targets, g.name)
 		}
 	}
 	return targets, nil
-}
-
-// checkFileClosed fails if a LUN is in use through the mount.
-func (d *Daemon) checkFileClosed(ref admin.Ref) error {
-	if d.mount != nil && d.mount.DiskInUse(ref.String()) {
-		return fmt.Errorf("%s is %w: its file in %s is open, or attached to a loop device. Close it first", ref, admin.ErrInUse, d.config.Mount)
-	}
-	return nil
 }

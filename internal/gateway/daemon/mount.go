@@ -2,33 +2,44 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"regexp"
 
 	"github.com/hdfslun/hdfslun/fusefs"
+	"github.com/hdfslun/hdfslun/internal/gateway/admin"
+	"github.com/hdfslun/hdfslun/internal/gateway/backend"
 )
 
 const fuseConf = "/etc/fuse.conf"
 
 var allowsOthers = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
 
-func (d *Daemon) mountFiles(ctx context.Context) error {
-	if d.config.Mount == "" {
+func (e *exports) mountFiles(ctx context.Context, store *backend.Store) error {
+	if e.config.Mount == "" {
 		return nil
 	}
-	options := fusefs.Options{HDFS: d.store.HDFS, Source: d.store.Location, Logger: d.log}
+	options := fusefs.Options{HDFS: store.HDFS, Source: store.Location, Logger: e.log}
 	if os.Geteuid() != 0 {
 		settings, _ := os.ReadFile(fuseConf) // what cannot be read allows nothing
 		if options.AllowRoot = allowsOthers.Match(settings); !options.AllowRoot {
-			d.log.Warn("root cannot use the mount, as mkfs and losetup need: add the line user_allow_other to " + fuseConf + ", and restart")
+			e.log.Warn("root cannot use the mount, as mkfs and losetup need: add the line user_allow_other to " + fuseConf + ", and restart")
 		}
 	}
-	mount, err := fusefs.Mount(ctx, d.config.Mount, options)
+	mount, err := fusefs.Mount(ctx, e.config.Mount, options)
 	if err != nil {
 		return err
 	}
-	d.publishing.Lock()
-	defer d.publishing.Unlock()
-	d.mount = mount
+	e.publishing.Lock()
+	defer e.publishing.Unlock()
+	e.mount = mount
+	return nil
+}
+
+// checkFileClosed fails if a LUN is in use through the mount.
+func (e *exports) checkFileClosed(ref admin.Ref) error {
+	if e.mount != nil && e.mount.DiskInUse(ref.String()) {
+		return fmt.Errorf("%s is %w: its file in %s is open, or attached to a loop device. Close it first", ref, admin.ErrInUse, e.config.Mount)
+	}
 	return nil
 }

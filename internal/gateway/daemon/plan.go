@@ -1,17 +1,20 @@
 package daemon
 
 import (
-	"context"
+	"cmp"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 
 	"github.com/hdfslun/hdfslun/internal/base/units"
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
+	"github.com/hdfslun/hdfslun/internal/gateway/statedir"
 	"github.com/hdfslun/hdfslun/lun"
-	"github.com/hdfslun/hdfslun/target"
 )
 
 const (
@@ -45,10 +48,63 @@ func (c Config) specOf(l config.LUN) lun.Spec {
 	return admin.WithDefaults(lun.Spec{Size: l.Size, ChunkSize: l.ChunkSize, SectorSize: l.SectorSize, Compression: l.Compression}, c.Spec)
 }
 
+// startFile is the config file as it was at the start, or an empty one.
+func (c Config) startFile() *config.File { return cmp.Or(c.File, &config.File{}) }
+
+// planner decides which targets the gateway should have, and makes the LUNs that they lack.
+type planner struct {
+	config  *Config
+	log     *slog.Logger
+	ready   *atomic.Bool
+	memory  statedir.Memory
+	existed map[string]bool // the LUNs that this run has seen in the store; guarded by Daemon.changing
+
+	mu    sync.Mutex
+	added map[string]string // LUNs made through the daemon -> the target whose policy each has
+}
+
+func newPlanner(c *Config, log *slog.Logger, ready *atomic.Bool) *planner {
+	return &planner{
+		config: c, log: log, ready: ready, memory: statedir.MemoryOf(c.StateDir, c.Store.Location),
+		existed: map[string]bool{}, added: map[string]string{},
+	}
+}
+
+// add asks for a LUN that a command has made. It gets the policy of the LUN that it came from, if any.
+func (p *planner) add(file *config.File, name, from string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.added[name] = ""
+	if parent := (admin.Ref{LUN: from}); from != "" {
+		p.added[name] = cmp.Or(p.added[from], ownTargetName(parent))
+		if listed := targetOf(file.Targets, parent); listed != nil {
+			p.added[name] = listed.Name
+		}
+	}
+}
+
+func (p *planner) drop(name string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.added, name)
+}
+
+func (p *planner) additions() map[string]string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return maps.Clone(p.added)
+}
+
+// servedAtStart reports whether a start with file would serve a LUN of the store.
+func (p *planner) servedAtStart(file *config.File, name string) bool {
+	named := p.named(file)
+	return len(named) == 0 || targetOf(named, admin.Ref{LUN: name}) != nil || file.Names(name)
+}
+
 // named returns the targets that the file and --lun ask for.
-func (d *Daemon) named(file *config.File) []config.Target {
+func (p *planner) named(file *config.File) []config.Target {
 	wanted := slices.Clone(file.Targets)
-	for _, l := range d.config.LUNs {
+	for _, l := range p.config.LUNs {
 		if targetOf(wanted, refOf(l)) == nil {
 			wanted = append(wanted, ownTarget(file, l))
 		}
@@ -56,31 +112,13 @@ func (d *Daemon) named(file *config.File) []config.Target {
 	return wanted
 }
 
-// plan returns the targets that the daemon should have. It changes nothing in the store. The caller holds changing.
-func (d *Daemon) plan(ctx context.Context, file *config.File) ([]config.Target, error) {
-	wanted, err := d.planSome(ctx, file, everyTarget)
-	if err != nil {
-		return nil, err
-	}
-	return wanted, d.checkTargets(file, wanted)
-}
-
-// planSome is plan for the targets that matter, without the check of their policies.
-func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(config.Target) bool) ([]config.Target, error) {
-	infos, err := d.pool.List(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("listing the LUNs of %s: %w", d.store.Location, err)
-	}
-	return d.planFor(infos, file, matters)
-}
-
-// planFor is planSome for a store that has the LUNs of infos.
-func (d *Daemon) planFor(infos []lun.Info, file *config.File, matters func(config.Target) bool) (planned []config.Target, err error) {
+// planFor returns the plan for the targets that matter, in a store that has the LUNs of infos.
+func (p *planner) planFor(infos []lun.Info, file *config.File, matters func(config.Target) bool) (planned []config.Target, err error) {
 	stored := map[string]lun.Info{}
 	for _, info := range infos {
-		stored[info.Name], d.existed[info.Name] = info, true
+		stored[info.Name], p.existed[info.Name] = info, true
 	}
-	wanted, err := d.wishes(file, stored)
+	wanted, err := p.wishes(file, stored)
 	if err != nil {
 		return nil, err
 	}
@@ -92,9 +130,9 @@ func (d *Daemon) planFor(infos []lun.Info, file *config.File, matters func(confi
 		luns := want.LUNs
 		want.LUNs = nil
 		for _, l := range luns {
-			if err := d.checkNotDeleted(l, file); err != nil {
+			if err := p.checkNotDeleted(l, file); err != nil {
 				deleted = err
-			} else if keep, err := d.checkLUN(l, stored); err != nil {
+			} else if keep, err := p.checkLUN(l, stored); err != nil {
 				return nil, err
 			} else if keep {
 				want.LUNs = append(want.LUNs, l)
@@ -104,33 +142,30 @@ func (d *Daemon) planFor(infos []lun.Info, file *config.File, matters func(confi
 			planned = append(planned, want)
 		}
 	}
-	if len(planned) == 0 && !d.isReady() {
+	if len(planned) == 0 && !p.ready.Load() {
 		return nil, deleted
 	}
 	return planned, nil
 }
 
 // wishes returns all the targets that are asked for, whether or not their LUNs exist.
-func (d *Daemon) wishes(file *config.File, stored map[string]lun.Info) ([]config.Target, error) {
-	d.mu.Lock()
-	added, starting := maps.Clone(d.added), !d.ready
-	d.mu.Unlock()
-
-	wanted, others := d.named(file), slices.Sorted(maps.Keys(added))
+func (p *planner) wishes(file *config.File, stored map[string]lun.Info) ([]config.Target, error) {
+	added, starting := p.additions(), !p.ready.Load()
+	wanted, others := p.named(file), slices.Sorted(maps.Keys(added))
 	if len(wanted) == 0 {
 		others = slices.Sorted(maps.Keys(stored))
 	}
 	if len(wanted) == 0 && starting {
-		lost := slices.DeleteFunc(d.known(), func(name string) bool { return d.existed[name] })
+		lost := slices.DeleteFunc(p.known(), func(name string) bool { return p.existed[name] })
 		switch {
-		case len(stored) == 0 && len(lost) > 0 && !d.config.Create:
-			return nil, d.vanished(lost...)
-		case len(stored) == 0 && d.config.MustExist && !d.config.Create:
-			return nil, fmt.Errorf("the store %s has no LUN, and must-exist forbids making one: is --store right?", d.config.Store.Location)
+		case len(stored) == 0 && len(lost) > 0 && !p.config.Create:
+			return nil, p.vanished(lost...)
+		case len(stored) == 0 && p.config.MustExist && !p.config.Create:
+			return nil, fmt.Errorf("the store %s has no LUN, and must-exist forbids making one: is --store right?", p.config.Store.Location)
 		case len(stored) == 0:
 			others = []string{firstLUN}
 		case len(lost) > 0:
-			d.log.Warn("LUNs that this store once had are not there", "luns", strings.Join(lost, ","))
+			p.log.Warn("LUNs that this store once had are not there", "luns", strings.Join(lost, ","))
 		}
 	}
 	for _, name := range others {
@@ -157,8 +192,8 @@ func policyOf(file *config.File, targetName string) config.Policy {
 }
 
 // checkNotDeleted keeps a config file that was not edited from bringing a LUN back blank. A size says that it is meant.
-func (d *Daemon) checkNotDeleted(l config.LUN, file *config.File) error {
-	if d.existed[l.Name] || d.config.Create || l.Size != 0 || !file.Names(l.Name) || !d.memory.Deleted.Has(l.Name) {
+func (p *planner) checkNotDeleted(l config.LUN, file *config.File) error {
+	if p.existed[l.Name] || p.config.Create || l.Size != 0 || !file.Names(l.Name) || !p.memory.Deleted.Has(l.Name) {
 		return nil
 	}
 	return lack(l.At, fmt.Errorf("LUN %s was deleted or renamed, and the config file still names it: remove it there, "+
@@ -166,38 +201,38 @@ func (d *Daemon) checkNotDeleted(l config.LUN, file *config.File) error {
 }
 
 // checkLUN says whether l can be served, or made and then served. One that was deleted under this daemon is left out.
-func (d *Daemon) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, err error) {
+func (p *planner) checkLUN(l config.LUN, stored map[string]lun.Info) (keep bool, err error) {
 	info, exists := stored[l.Name]
 	ref := refOf(l)
 	if exists && l.Snapshot != "" {
 		exists = slices.ContainsFunc(info.Snapshots, func(s lun.SnapshotInfo) bool { return s.Name == l.Snapshot })
-		d.existed[ref.String()] = d.existed[ref.String()] || exists
+		p.existed[ref.String()] = p.existed[ref.String()] || exists
 	}
 	switch {
 	case exists:
-		return true, mistake(l.At, d.checkShape(l, info))
-	case d.existed[ref.String()]:
+		return true, mistake(l.At, p.checkShape(l, info))
+	case p.existed[ref.String()]:
 		return false, nil
 	case l.Snapshot != "":
-		return false, lack(l.At, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", d.config.Store.Location, ref, l.Name))
-	case d.config.Create:
-	case slices.Contains(d.known(), l.Name):
-		return false, lack(l.At, d.vanished(l.Name))
-	case l.MustExist || d.config.MustExist:
+		return false, lack(l.At, fmt.Errorf("the store %s has no snapshot %s: see `hdfslun snapshot list %s`", p.config.Store.Location, ref, l.Name))
+	case p.config.Create:
+	case slices.Contains(p.known(), l.Name):
+		return false, lack(l.At, p.vanished(l.Name))
+	case l.MustExist || p.config.MustExist:
 		return false, lack(l.At, fmt.Errorf(
 			"the store %s has no LUN %s: is --store right? If so, bring its data in with `hdfslun lun import %[2]s FILE`, or add --create for a blank one",
-			d.config.Store.Location, l.Name))
+			p.config.Store.Location, l.Name))
 	}
-	if err := lun.CheckSpec(d.config.specOf(l)); err != nil {
+	if err := lun.CheckSpec(p.config.specOf(l)); err != nil {
 		return false, mistake(l.At, fmt.Errorf("LUN %s: %w", l.Name, err))
 	}
 	return true, nil
 }
 
 // checkShape refuses a LUN that differs from what was asked for in a way that cannot change.
-func (d *Daemon) checkShape(l config.LUN, info lun.Info) error {
-	spec := d.config.specOf(l)
-	if d.isReady() { // the flags were about the LUNs of the start
+func (p *planner) checkShape(l config.LUN, info lun.Info) error {
+	spec := p.config.specOf(l)
+	if p.ready.Load() { // the flags were about the LUNs of the start
 		spec = Config{}.specOf(l)
 	}
 	const cure = "it is fixed when a LUN is made, so leave the setting out, or export the LUN and import it anew"
@@ -207,35 +242,16 @@ func (d *Daemon) checkShape(l config.LUN, info lun.Info) error {
 	case spec.SectorSize != 0 && spec.SectorSize != info.SectorSize:
 		return fmt.Errorf("LUN %s has a sector size of %d, not %d: %s", l.Name, info.SectorSize, spec.SectorSize, cure)
 	}
-	if d.isReady() {
+	if p.ready.Load() {
 		return nil
 	}
 	if spec.Size != 0 && spec.Size != info.Size {
-		d.log.Warn("a size applies only to a new LUN: use `hdfslun lun resize`", "lun", l.Name, "size", units.Format(info.Size))
+		p.log.Warn("a size applies only to a new LUN: use `hdfslun lun resize`", "lun", l.Name, "size", units.Format(info.Size))
 	}
 	if stored := admin.DescribeLUN(info).Compression; spec.Compression != "" && spec.Compression != stored {
-		d.log.Warn("compression applies only to a new LUN", "lun", l.Name, "compression", stored)
+		p.log.Warn("compression applies only to a new LUN", "lun", l.Name, "compression", stored)
 	}
 	return nil
-}
-
-// checkTargets refuses what the target server would, and targets that would be open to a network.
-func (d *Daemon) checkTargets(file *config.File, wanted []config.Target) error {
-	all := target.Config{Discovery: file.Discovery}
-	for _, want := range wanted {
-		if err := d.checkGuard(want.Name, want.Policy); err != nil {
-			return mistake(want.At, err)
-		}
-		if err := d.config.checkWriteCache(want); err != nil {
-			return err
-		}
-		described := describeTarget(want)
-		for _, l := range want.LUNs {
-			described.LUNs = append(described.LUNs, describeLUN(l))
-		}
-		all.Targets = append(all.Targets, described)
-	}
-	return all.Validate()
 }
 
 // mistake marks an error that only other settings can mend. Position is zero for those of the command line.
@@ -256,11 +272,11 @@ func lack(position config.Position, err error) error {
 }
 
 // known returns the LUNs that the state directory remembers of the store.
-func (d *Daemon) known() []string {
-	return slices.DeleteFunc(d.memory.Names(), func(name string) bool { return lun.CheckName(name) != nil })
+func (p *planner) known() []string {
+	return slices.DeleteFunc(p.memory.Names(), func(name string) bool { return lun.CheckName(name) != nil })
 }
 
-func (d *Daemon) vanished(names ...string) error {
+func (p *planner) vanished(names ...string) error {
 	return fmt.Errorf("the store %s once had LUN %s, and no longer does: is it mounted, and is --store right? To start with a blank disk, add --create",
-		d.config.Store.Location, strings.Join(names, ", "))
+		p.config.Store.Location, strings.Join(names, ", "))
 }

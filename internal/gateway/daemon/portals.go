@@ -22,6 +22,7 @@ func (d *Daemon) bind(ctx context.Context) (err error) {
 		}
 		d.portals = append(d.portals, portal)
 	}
+	d.guard = guard{&d.config, d.portals}
 	if d.config.HTTP != "" {
 		if d.http, err = web.Listen(d.config.HTTP, d, d.log, descriptors(16, 64)); err != nil {
 			return listenError("--http", d.config.HTTP, err)
@@ -69,33 +70,13 @@ func listenError(flag, address string, err error) error {
 	return fmt.Errorf("cannot listen on %s: %w: %s", address, err, cure)
 }
 
-// checkGuard refuses to offer a target to a whole network unasked.
-func (d *Daemon) checkGuard(name string, policy config.Policy) error {
-	address := d.exposedAt(policy)
-	if address == nil || d.config.Insecure {
-		return nil
-	}
-	return fmt.Errorf("anyone who can reach %s could read and write target %s: give it CHAP or an allow list with --config, or add --insecure",
-		address, name)
-}
-
-// exposedAt returns an address beyond loopback at which a target with that policy would admit anyone, or nil.
-func (d *Daemon) exposedAt(policy config.Policy) net.Addr {
-	for _, portal := range d.portals {
-		if !policy.Guarded() && !portal.Addr().(*net.TCPAddr).IP.IsLoopback() {
-			return portal.Addr()
-		}
-	}
-	return nil
-}
-
 // checkPolicies does for the targets that are known beforehand what plan does for all, before the store is touched.
 func (d *Daemon) checkPolicies(context.Context) error {
-	wanted := d.named(d.file)
+	wanted := d.planner.named(d.config.startFile())
 	if len(wanted) == 0 {
-		wanted = append(wanted, ownTarget(d.file, config.LUN{Name: firstLUN}))
+		wanted = append(wanted, ownTarget(d.config.startFile(), config.LUN{Name: firstLUN}))
 	}
-	return d.checkTargets(d.file, wanted)
+	return d.guard.checkTargets(d.config.startFile(), wanted)
 }
 
 // HTTPAddress returns where the status page is, or "".

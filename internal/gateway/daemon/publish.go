@@ -31,26 +31,26 @@ func (f mountedFile) ReadOnly() bool { return f.readOnly || f.LUN.ReadOnly() }
 var _ fusefs.Disk = mountedFile{}
 
 // publish makes the target server and the mount show what the groups have now.
-func (d *Daemon) publish(ctx context.Context) error {
-	d.publishing.Lock()
-	defer d.publishing.Unlock()
-	if d.life.Err() != nil { // the server and the mount are going, or gone
+func (e *exports) publish(ctx context.Context) error {
+	e.publishing.Lock()
+	defer e.publishing.Unlock()
+	if e.life.Err() != nil { // the server and the mount are going, or gone
 		return nil
 	}
-	targets, files := d.served()
-	limitMemory(d.config.CacheSize, files)
-	return errors.Join(d.server.Configure(ctx, targets), d.showFiles(files))
+	targets, files := e.served()
+	limitMemory(e.config.CacheSize, files)
+	return errors.Join(e.server.Configure(ctx, targets), e.showFiles(files))
 }
 
-func (d *Daemon) served() (target.Config, map[string]mountedFile) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	targets, files := target.Config{Discovery: d.file.Discovery}, map[string]mountedFile{}
-	for _, g := range d.sortedGroups() {
+func (e *exports) served() (target.Config, map[string]mountedFile) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	targets, files := target.Config{Discovery: e.file.Discovery}, map[string]mountedFile{}
+	for _, g := range e.sortedGroups() {
 		t := describeTarget(g.want)
 		t.Standby, t.Redirect, t.Portals = g.state != status.Active, g.redirect, g.portals
-		t.Unlisted = g.state == status.Idle && d.failures[g.name].err != nil // it is being tried again
-		for _, l := range d.failures[g.name].missing {
+		t.Unlisted = g.state == status.Idle && e.failures[g.name].err != nil // it is being tried again
+		for _, l := range e.failures[g.name].missing {
 			t.Awaited = append(t.Awaited, l.Number)
 		}
 		for _, l := range g.want.LUNs {
@@ -65,15 +65,15 @@ func (d *Daemon) served() (target.Config, map[string]mountedFile) {
 		}
 		targets.Targets = append(targets.Targets, t)
 	}
-	for name, f := range d.failures {
-		if d.groups[name] == nil { // its initiators are told to try again, not that it is gone
+	for name, f := range e.failures {
+		if e.groups[name] == nil { // its initiators are told to try again, not that it is gone
 			t := describeTarget(f.want)
 			t.Standby, t.Unlisted = true, true
 			targets.Targets = append(targets.Targets, t)
 		}
 	}
-	for _, want := range d.file.Targets {
-		if _, failed := d.failures[want.Name]; len(want.LUNs) == 0 && d.groups[want.Name] == nil && !failed {
+	for _, want := range e.file.Targets {
+		if _, failed := e.failures[want.Name]; len(want.LUNs) == 0 && e.groups[want.Name] == nil && !failed {
 			targets.Targets = append(targets.Targets, describeTarget(want))
 		}
 	}
@@ -91,24 +91,24 @@ func describeLUN(l config.LUN) target.LUN {
 	}
 }
 
-func (d *Daemon) showFiles(files map[string]mountedFile) error {
-	if d.mount == nil {
+func (e *exports) showFiles(files map[string]mountedFile) error {
+	if e.mount == nil {
 		return nil
 	}
-	for name, shown := range d.mounted {
+	for name, shown := range e.mounted {
 		if files[name] != shown {
-			d.mount.RemoveDisk(name)
-			delete(d.mounted, name)
+			e.mount.RemoveDisk(name)
+			delete(e.mounted, name)
 		}
 	}
 	for name, wanted := range files {
-		if _, shown := d.mounted[name]; shown {
+		if _, shown := e.mounted[name]; shown {
 			continue
 		}
-		if err := d.mount.AddDisk(name, wanted); err != nil {
+		if err := e.mount.AddDisk(name, wanted); err != nil {
 			return err
 		}
-		d.mounted[name] = wanted
+		e.mounted[name] = wanted
 	}
 	return nil
 }

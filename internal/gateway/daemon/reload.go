@@ -3,13 +3,31 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/config"
-	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/lun"
 )
+
+// plan returns the targets that the daemon should have. It changes nothing in the store. The caller holds changing.
+func (d *Daemon) plan(ctx context.Context, file *config.File) ([]config.Target, error) {
+	wanted, err := d.planSome(ctx, file, everyTarget)
+	if err != nil {
+		return nil, err
+	}
+	return wanted, d.guard.checkTargets(file, wanted)
+}
+
+// planSome is plan for the targets that matter, without the check of their policies.
+func (d *Daemon) planSome(ctx context.Context, file *config.File, matters func(config.Target) bool) ([]config.Target, error) {
+	infos, err := d.pool.List(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("listing the LUNs of %s: %w", d.store.Location, err)
+	}
+	return d.planner.planFor(infos, file, matters)
+}
 
 // followStore plans anew with the file that is in force.
 func (d *Daemon) followStore(ctx context.Context) error {
@@ -17,7 +35,7 @@ func (d *Daemon) followStore(ctx context.Context) error {
 		return err
 	}
 	defer d.changing.Release(1)
-	return d.replan(ctx, d.currentFile())
+	return d.replan(ctx, d.exports.currentFile())
 }
 
 // replan makes the daemon serve what file and the store now call for, and drops no session that is still allowed.
@@ -27,9 +45,7 @@ func (d *Daemon) replan(ctx context.Context, file *config.File) error {
 	if err != nil {
 		return err
 	}
-	d.mu.Lock()
-	d.file = file
-	d.mu.Unlock()
+	d.exports.setFile(file)
 
 	// What leaves goes first, so that a LUN can move from one target to another.
 	err = d.lower(ctx, func(g *group, ref admin.Ref) bool {
@@ -43,8 +59,8 @@ func (d *Daemon) replan(ctx context.Context, file *config.File) error {
 
 // lower takes the LUNs that match out of their groups, and removes a group that is left with none.
 func (d *Daemon) lower(ctx context.Context, matches func(*group, admin.Ref) bool) error {
-	return inParallel(d.allGroups(), func(g *group) error {
-		old := d.view(g).want
+	return inParallel(d.exports.allGroups(), func(g *group) error {
+		old := d.exports.view(g).want
 		rest := only(old, func(ref admin.Ref) bool { return !matches(g, ref) })
 		switch len(rest.LUNs) {
 		case 0:
@@ -52,7 +68,7 @@ func (d *Daemon) lower(ctx context.Context, matches func(*group, admin.Ref) bool
 		case len(old.LUNs):
 			return nil
 		}
-		d.setWant(g, rest)
+		d.exports.setWant(g, rest)
 		return d.coordinator.update(ctx, g, old)
 	})
 }
@@ -62,10 +78,10 @@ func everyTarget(config.Target) bool { return true }
 // raiseFirst is raise for the start, which fails if another gateway has one of the LUNs, or if none can be served.
 func (d *Daemon) raiseFirst(ctx context.Context, wanted []config.Target) error {
 	err := d.raise(ctx, wanted, everyTarget)
-	if err != nil && (ctx.Err() != nil || d.anyOwnedElsewhere() || len(d.allGroups()) == 0) {
+	if err != nil && (ctx.Err() != nil || d.exports.anyOwnedElsewhere() || len(d.exports.allGroups()) == 0) {
 		return err
 	}
-	for _, f := range d.allFailures() {
+	for _, f := range d.exports.allFailures() {
 		if errors.Is(f.err, lun.ErrDamaged) {
 			d.log.Error("a damaged LUN is not served: run `hdfslun check`", "target", f.want.Name, "error", f.err)
 		} else {
@@ -78,12 +94,12 @@ func (d *Daemon) raiseFirst(ctx context.Context, wanted []config.Target) error {
 // raise starts or updates a group for each of wanted, which is the plan for the targets that matter. Those whose LUNs
 // exist come first, so that a start that is refused has made nothing.
 func (d *Daemon) raise(ctx context.Context, wanted []config.Target, matters func(config.Target) bool) error {
-	d.dropFailures(func(f failure) bool {
+	d.exports.dropFailures(func(f failure) bool {
 		return matters(f.want) && !slices.ContainsFunc(wanted, func(t config.Target) bool { return t.Name == f.want.Name })
 	})
 	var whole, incomplete, made []config.Target
 	for _, want := range wanted {
-		if slices.ContainsFunc(want.LUNs, d.isNew) {
+		if slices.ContainsFunc(want.LUNs, d.planner.isNew) {
 			incomplete = append(incomplete, want)
 		} else {
 			whole = append(whole, want)
@@ -91,25 +107,25 @@ func (d *Daemon) raise(ctx context.Context, wanted []config.Target, matters func
 	}
 	raiseOne := func(want config.Target) error {
 		err := d.raiseOne(ctx, want)
-		d.noteOutcome(want, err)
+		d.exports.noteOutcome(want, err)
 		return err
 	}
 	err := inParallel(whole, raiseOne)
-	if !d.isReady() && d.anyOwnedElsewhere() {
+	if !d.ready.Load() && d.exports.anyOwnedElsewhere() {
 		return err
 	}
 	for _, want := range incomplete {
-		if createErr := d.createMissing(ctx, want); createErr == nil {
+		if createErr := d.planner.createMissing(ctx, d.pool, want); createErr == nil {
 			made = append(made, want)
 		} else {
-			if rest := only(want, func(ref admin.Ref) bool { return d.existed[ref.LUN] }); len(rest.LUNs) > 0 {
+			if rest := only(want, func(ref admin.Ref) bool { return d.planner.existed[ref.LUN] }); len(rest.LUNs) > 0 {
 				createErr = errors.Join(createErr, d.raiseOne(ctx, rest))
 			}
-			d.noteOutcome(want, createErr)
+			d.exports.noteOutcome(want, createErr)
 			err = errors.Join(err, createErr)
 		}
 	}
-	return errors.Join(err, inParallel(made, raiseOne), d.publish(ctx))
+	return errors.Join(err, inParallel(made, raiseOne), d.exports.publish(ctx))
 }
 
 func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
@@ -121,22 +137,12 @@ func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
 		return err
 	}
 
-	d.mu.Lock()
-	g := d.groups[want.Name]
-	isNew := g == nil
-	if isNew {
-		g = &group{name: want.Name, want: want, state: status.Idle}
-		d.groups[g.name] = g
-	}
-	old := g.want
-	g.want = want
-	d.mu.Unlock()
-
+	g, old, isNew := d.exports.enlist(want)
 	if !isNew {
 		return d.coordinator.update(ctx, g, old)
 	}
 	err := d.coordinator.start(ctx, g)
-	if err != nil && len(d.view(g).disks) == 0 {
+	if err != nil && len(d.exports.view(g).disks) == 0 {
 		return errors.Join(err, within(closeLimit, func(ctx context.Context) error { return d.remove(ctx, g) }))
 	}
 	return err
@@ -145,29 +151,8 @@ func (d *Daemon) raiseOne(ctx context.Context, want config.Target) error {
 // remove ends a group, and with it the target.
 func (d *Daemon) remove(ctx context.Context, g *group) error {
 	err := d.coordinator.stop(ctx, g)
-	d.mu.Lock()
-	delete(d.groups, g.name)
-	d.pool.SetOlderStandby(olderGateway(d.groups))
-	d.mu.Unlock()
-	return errors.Join(err, within(drainLimit, d.publish))
-}
-
-func (d *Daemon) setWant(g *group, want config.Target) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	g.want = want
-}
-
-func (d *Daemon) currentFile() *config.File {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.file
-}
-
-func (d *Daemon) isReady() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.ready
+	d.exports.delist(g, d.pool)
+	return errors.Join(err, within(drainLimit, d.exports.publish))
 }
 
 func has(t config.Target, ref admin.Ref) bool {

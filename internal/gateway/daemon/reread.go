@@ -19,7 +19,7 @@ func (d *Daemon) Reread(ctx context.Context) (outcome admin.Outcome, err error) 
 		return outcome, err
 	}
 	defer d.changing.Release(1)
-	file, started := d.currentFile(), d.config.File
+	file, started := d.exports.currentFile(), d.config.File
 	if started != nil {
 		file, err = d.config.LoadFile(started.Path)
 	}

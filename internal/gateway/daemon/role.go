@@ -28,7 +28,7 @@ type coordinator interface {
 	yield(ctx context.Context) error
 	// lost reacts to a served LUN that has stopped, because another gateway took it.
 	lost(g *group, ref admin.Ref, disk *lun.LUN)
-	// describe adds what it knows of the group's gateways and lags. It must not wait, nor take mu.
+	// describe adds what it knows of the group's gateways and lags. It must not wait.
 	describe(g *group, target *status.Target, luns []status.LUN) (warnings []string)
 }
 
@@ -40,26 +40,26 @@ func (s solo) start(ctx context.Context, g *group) error {
 }
 
 func (s solo) update(ctx context.Context, g *group, old config.Target) error {
-	want := s.d.view(g).want
+	want := s.d.exports.view(g).want
 	unwanted := func(ref admin.Ref) bool { return !has(want, ref) }
 	var closeErr error
 	if len(only(old, unwanted).LUNs) > 0 {
-		closeErr = s.d.detach(ctx, g, unwanted, s.idleState(g)).close(ctx)
+		closeErr = s.d.exports.detach(ctx, g, unwanted, s.idleState(g)).close(ctx)
 	}
 
 	added := slices.DeleteFunc(slices.Clone(want.LUNs), func(l config.LUN) bool { return has(old, refOf(l)) })
 	if len(added) == 0 {
 		return closeErr
 	}
-	opened, err := s.d.open(ctx, added)
+	opened, err := s.d.opener.open(ctx, added)
 	// What is not served must not stand in the way of a publish, and counts as added at the next try.
-	s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) || opened[ref] != nil }))
+	s.d.exports.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) || opened[ref] != nil }))
 	if len(opened) == 0 {
 		return errors.Join(closeErr, err)
 	}
-	if attachErr := s.d.attach(ctx, g, opened); attachErr != nil {
-		s.d.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) }))
-		failed := s.d.detach(ctx, g, func(ref admin.Ref) bool { return !has(old, ref) }, s.idleState(g))
+	if attachErr := s.d.exports.attach(ctx, g, opened); attachErr != nil {
+		s.d.exports.setWant(g, only(want, func(ref admin.Ref) bool { return has(old, ref) }))
+		failed := s.d.exports.detach(ctx, g, func(ref admin.Ref) bool { return !has(old, ref) }, s.idleState(g))
 		err = errors.Join(err, attachErr, within(closeLimit, failed.close))
 	}
 	return errors.Join(closeErr, err)
@@ -67,22 +67,22 @@ func (s solo) update(ctx context.Context, g *group, old config.Target) error {
 
 // idleState is the state of g while it has no LUN open.
 func (s solo) idleState(g *group) status.State {
-	if s.d.view(g).state == status.Fenced {
+	if s.d.exports.view(g).state == status.Fenced {
 		return status.Fenced
 	}
 	return status.Idle
 }
 
 func (s solo) stop(ctx context.Context, g *group) error {
-	return s.d.detach(ctx, g, everyLUN, status.Idle).close(ctx)
+	return s.d.exports.detach(ctx, g, everyLUN, status.Idle).close(ctx)
 }
 
 func (s solo) lost(g *group, ref admin.Ref, disk *lun.LUN) {
 	s.d.log.Error("the LUN is no longer this gateway's, and was withdrawn", "lun", ref.String(), "target", g.name, "error", disk.Err())
-	if err := within(closeLimit, s.d.detach(s.d.life, g, ref.Is, status.Fenced).close); err != nil {
+	if err := within(closeLimit, s.d.exports.detach(s.d.life, g, ref.Is, status.Fenced).close); err != nil {
 		s.d.log.Debug("closing a lost LUN", "error", err)
 	}
-	if !slices.ContainsFunc(s.d.allGroups(), func(g *group) bool { return s.d.view(g).state != status.Fenced }) {
+	if !slices.ContainsFunc(s.d.exports.allGroups(), func(g *group) bool { return s.d.exports.view(g).state != status.Fenced }) {
 		s.d.end(ErrFenced)
 	}
 }

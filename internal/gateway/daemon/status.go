@@ -44,8 +44,8 @@ func (d *Daemon) resurvey() {
 // Saw keeps the old figures when the store did not give new ones.
 func (h host) Saw(survey status.Status) {
 	chunkMaps := map[*lun.LUN][]float64{}
-	for _, g := range h.allGroups() {
-		for _, disk := range h.view(g).disks {
+	for _, g := range h.exports.allGroups() {
+		for _, disk := range h.exports.view(g).disks {
 			chunkMaps[disk] = disk.ChunkMap(mapCells)
 		}
 	}
@@ -61,10 +61,11 @@ func (h host) Saw(survey status.Status) {
 // Status describes the gateway. It never waits for the store, of which it tells what was last seen.
 func (d *Daemon) Status() status.Status {
 	d.mu.Lock()
-	now, chunkMaps, countChanges, file := d.survey, d.maps, d.nameNodeChanges, d.file
-	now.Ready = d.ready && d.life.Err() == nil
+	now, chunkMaps, countChanges := d.survey, d.maps, d.nameNodeChanges
 	d.mu.Unlock()
 
+	file := d.exports.currentFile()
+	now.Ready = d.ready.Load() && d.life.Err() == nil
 	now.Running, now.PID, now.Started, now.StateDir, now.Mount = true, os.Getpid(), d.started, d.config.StateDir, d.config.Mount
 	now.Host, _ = os.Hostname()
 	now.Time = time.Now()
@@ -87,8 +88,8 @@ func (d *Daemon) Status() status.Status {
 		luns[l.Name] = l
 	}
 	var warnings []string
-	for _, g := range d.allGroups() {
-		seen := d.view(g)
+	for _, g := range d.exports.allGroups() {
+		seen := d.exports.view(g)
 		target, own := seen.describe(luns, chunkMaps)
 		target.Commands = attachCommands(d.portals[0].Addr().(*net.TCPAddr), seen.want, len(file.Discovery.Incoming) > 0)
 		warnings = append(warnings, d.coordinator.describe(g, &target, own)...)
@@ -97,7 +98,7 @@ func (d *Daemon) Status() status.Status {
 			l.Blank = isUnwritten(l.Stats) && d.memory.Blank.Has(l.ID)
 			luns[l.Name] = l
 		}
-		if d.exposedAt(seen.want.Policy) != nil {
+		if d.guard.exposedAt(seen.want.Policy) != nil {
 			warnings = append(warnings, "Target "+g.name+" is open to anyone who can reach its portal. Give it CHAP or an allow list.")
 		}
 	}

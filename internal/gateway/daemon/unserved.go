@@ -33,35 +33,35 @@ func ownedElsewhere(err error) bool {
 	return ok && (owned.Owner.PID != os.Getpid() || owned.Owner.Host != host) || errors.Is(err, lun.ErrFenced)
 }
 
-func (d *Daemon) anyOwnedElsewhere() bool {
-	return slices.ContainsFunc(d.allFailures(), func(f failure) bool { return ownedElsewhere(f.err) })
+func (e *exports) anyOwnedElsewhere() bool {
+	return slices.ContainsFunc(e.allFailures(), func(f failure) bool { return ownedElsewhere(f.err) })
 }
 
 // noteOutcome records how the latest try to serve a target went.
-func (d *Daemon) noteOutcome(want config.Target, err error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	g := d.groups[want.Name]
+func (e *exports) noteOutcome(want config.Target, err error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	g := e.groups[want.Name]
 	missing := only(want, func(ref admin.Ref) bool { return g == nil || !has(g.want, ref) })
 	if err == nil {
-		delete(d.failures, want.Name)
+		delete(e.failures, want.Name)
 	} else {
-		d.failures[want.Name] = failure{want, missing.LUNs, err}
+		e.failures[want.Name] = failure{want, missing.LUNs, err}
 	}
 }
 
 // dropFailures forgets the failures that match.
-func (d *Daemon) dropFailures(matches func(failure) bool) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	maps.DeleteFunc(d.failures, func(_ string, f failure) bool { return matches(f) })
+func (e *exports) dropFailures(matches func(failure) bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	maps.DeleteFunc(e.failures, func(_ string, f failure) bool { return matches(f) })
 }
 
-func (d *Daemon) allFailures() (all []failure) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(d.failures)) {
-		all = append(all, d.failures[name])
+func (e *exports) allFailures() (all []failure) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(e.failures)) {
+		all = append(all, e.failures[name])
 	}
 	return all
 }
@@ -85,7 +85,7 @@ func (d *Daemon) keepRetrying() {
 
 func (d *Daemon) retry(ctx context.Context) error {
 	var names []string
-	for _, f := range d.allFailures() {
+	for _, f := range d.exports.allFailures() {
 		if !ownedElsewhere(f.err) {
 			names = append(names, f.want.Name)
 		}

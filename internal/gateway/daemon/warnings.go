@@ -1,13 +1,10 @@
 package daemon
 
 import (
-	"maps"
 	"slices"
 	"strings"
 
-	"github.com/hdfslun/hdfslun/internal/gateway/admin"
 	"github.com/hdfslun/hdfslun/internal/gateway/backend"
-	"github.com/hdfslun/hdfslun/internal/gateway/config"
 	"github.com/hdfslun/hdfslun/internal/gateway/status"
 	"github.com/hdfslun/hdfslun/nasstore"
 )
@@ -32,10 +29,11 @@ func (d *Daemon) examineMounts() {
 // warnOfPlan adds to now the ways in which the daemon does not do what its settings say, or would not after a restart.
 func (d *Daemon) warnOfPlan(now *status.Status) {
 	d.mu.Lock()
-	file, doubts, refused, added := d.file, d.doubts, d.refusedFile, slices.Sorted(maps.Keys(d.added))
+	doubts, refused := d.doubts, d.refusedFile
 	d.mu.Unlock()
+	file, added := d.exports.currentFile(), d.planner.additions()
 
-	for _, f := range d.allFailures() {
+	for _, f := range d.exports.allFailures() {
 		next := "It is tried again by itself."
 		if ownedElsewhere(f.err) {
 			next = "Run `hdfslun reload` once that has ended."
@@ -59,21 +57,15 @@ func (d *Daemon) warnOfPlan(now *status.Status) {
 		if l.Blank && file.Names(l.Name) {
 			now.Warn("LUN %s is a new, blank disk, which serve made because the store lacked it. If it should have data, check the store's name.", l.Name)
 		}
-		if slices.Contains(added, l.Name) && l.State != status.Idle && !d.servedAtStart(file, l.Name) {
+		if _, made := added[l.Name]; made && l.State != status.Idle && !d.planner.servedAtStart(file, l.Name) {
 			now.Warn("LUN %s is served now, but the next start will leave it out. Add it to the config file, or to --lun.", l.Name)
 		}
 	}
-	for _, t := range d.named(file) {
+	for _, t := range d.planner.named(file) {
 		for _, l := range t.LUNs {
 			if l.Snapshot == "" && d.memory.Deleted.Has(l.Name) && file.Names(l.Name) {
 				now.Warn("The config file names LUN %s, which was deleted or renamed. Remove it there, or run `hdfslun lun create %[1]s`.", l.Name)
 			}
 		}
 	}
-}
-
-// servedAtStart reports whether a start with file would serve a LUN of the store.
-func (d *Daemon) servedAtStart(file *config.File, name string) bool {
-	named := d.named(file)
-	return len(named) == 0 || targetOf(named, admin.Ref{LUN: name}) != nil || file.Names(name)
 }
