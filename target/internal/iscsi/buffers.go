@@ -10,51 +10,52 @@ import (
 // for one that has none. Unsolicited data cannot wait, since the reader must
 // not: it is kept in a second budget, and when that is spent too the initiator
 // is told to try again.
-func (c *conn) provide(t *task) {
+func (s *taskSet) provide(t *task) {
 	if t.Space == 0 {
 		return
 	}
-	if len(c.starved) == 0 {
-		if t.buffer = c.buffers.TryGet(t.Space); t.buffer != nil {
+	if len(s.starved) == 0 {
+		if t.buffer = s.buffers.TryGet(t.Space); t.buffer != nil {
 			return
 		}
 	}
 	if n := min(t.firstBurst, t.Takes); n > 0 {
-		if t.burst = c.bursts.TryGet(n); t.burst == nil {
+		if t.burst = s.bursts.TryGet(n); t.burst == nil {
 			t.Fail(scsi.StatusTaskSetFull)
 			return
 		}
 	}
 	t.starved = true
-	c.starved = append(c.starved, t)
-	if !c.feeding {
-		c.feeding = true
-		go c.feed()
+	s.starved = append(s.starved, t)
+	if !s.feeding {
+		s.feeding = true
+		go s.feed()
 	}
 }
 
 // feed waits for the buffers of starved tasks.
-func (c *conn) feed() {
+func (s *taskSet) feed() {
+	c := s.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for len(c.starved) > 0 {
-		size := c.starved[0].Space
+	for len(s.starved) > 0 {
+		size := s.starved[0].Space
 		c.mu.Unlock()
-		buffer, err := c.buffers.Get(c.ctx, size) // fails only when the session has ended
+		buffer, err := s.buffers.Get(c.ctx, size) // fails only when the session has ended
 		c.mu.Lock()
-		if err != nil || len(c.starved) == 0 || c.starved[0].Space != size { // aborted meanwhile
+		if err != nil || len(s.starved) == 0 || s.starved[0].Space != size { // aborted meanwhile
 			buffer.Release()
 			continue
 		}
-		t := c.starved[0]
-		c.starved = c.starved[1:]
+		t := s.starved[0]
+		s.starved = s.starved[1:]
 		t.buffer, t.starved = buffer, false
-		if c.advance(t) {
-			c.dispatch(t)
+		if s.advance(t) {
+			s.dispatch(t)
 		}
-		c.flush()
+		c.replies.flush()
 	}
-	c.feeding = false
+	s.feeding = false
 }
 
 // place returns where the next n bytes of data-out go. What the command does not

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hdfslun/hdfslun/target/internal/memory"
 	"github.com/hdfslun/hdfslun/target/internal/scsi"
 	"github.com/hdfslun/hdfslun/target/internal/wire"
 )
@@ -40,16 +39,13 @@ type conn struct {
 	ending sync.Once
 
 	// Set by the login.
-	peer            peer
-	key             sessionKey // under server.mu
-	tsih, cid       uint16
-	limits          Limits
-	nexus           *scsi.Nexus // nil for discovery
-	buffers, bursts *memory.Account
+	peer      peer
+	key       sessionKey // under server.mu
+	tsih, cid uint16
+	limits    Limits
+	nexus     *scsi.Nexus // nil for discovery
 
-	// Used by the reader alone.
-	text    textExchange
-	flushes []*task // wait for the input to run dry
+	text textExchange // used by the reader alone
 
 	mu       sync.Mutex
 	changed  sync.Cond // a worker has finished, a write has returned, or the session has ended
@@ -60,29 +56,16 @@ type conn struct {
 	draining bool // no more commands are taken
 	ended    bool
 
-	statSN, expCmdSN uint32
-	lastTransferTag  uint32
-	queued           int // tasks that take up room in the window
-
-	tasks     []*task // in order of arrival
-	spare     []*task
-	barriers  int     // tasks that are ORDERED or HEAD OF QUEUE
-	lastWrite *task   // the latest WRITE, until the disk has it
-	starved   []*task // wait for a buffer, in order
-	feeding   bool    // a goroutine serves starved
-	working   int     // jobs given to workers
-	orphans   int     // tasks that are aborted but still busy
-
-	out, sending outbox
-	writing      bool
-
-	watch watchdog
+	tasks   taskSet
+	replies replies
+	watch   watchdog
 }
 
 func newConn(s *Server, socket net.Conn) *conn {
 	c := &conn{server: s, socket: socket, reader: wire.NewReader(socket, defaultTransfer.RecvSegment)}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	c.changed.L = &c.mu
+	c.text.conn, c.tasks.conn, c.replies.conn, c.watch.conn = c, c, c, c
 	c.peer.addr = addrOf(socket.RemoteAddr()).Addr()
 	c.info.Remote, c.info.Local = socket.RemoteAddr().String(), socket.LocalAddr().String()
 	return c
@@ -104,8 +87,8 @@ func (c *conn) attach(port *scsi.Port) error {
 		return context.Cause(c.ctx)
 	}
 	c.nexus = port.Attach(c.initiatorPort(), c)
-	c.buffers = c.server.buffers.NewAccount(c.server.opt.Memory / 8)
-	c.bursts = c.server.bursts.NewAccount(c.server.opt.Memory / 4)
+	c.tasks.buffers = c.server.buffers.NewAccount(c.server.opt.Memory / 8)
+	c.tasks.bursts = c.server.bursts.NewAccount(c.server.opt.Memory / 4)
 	return nil
 }
 
@@ -124,7 +107,7 @@ func (c *conn) serve() {
 	c.hangUp()
 	_, _ = io.Copy(io.Discard, c.socket) // ends when the peer closes, or after linger
 	c.socket.Close()
-	c.waitUntil(func() bool { return c.working == 0 })
+	c.waitUntil(func() bool { return c.tasks.working == 0 })
 }
 
 func (c *conn) readPDUs() error {
@@ -132,7 +115,7 @@ func (c *conn) readPDUs() error {
 		c.reader.Grow(readBuffer)
 	}
 	c.reader.BeforeRead = c.beforeRead
-	c.startWatchdog()
+	c.watch.start()
 	var h wire.Header
 	for {
 		err := c.reader.Next(&h)
@@ -153,10 +136,10 @@ func (c *conn) explain(h *wire.Header, err error) error {
 	case errors.Is(err, wire.ErrHeaderDigest):
 		return violation{err}
 	case errors.Is(err, wire.ErrDataDigest):
-		c.reject(h, rejectDataDigest)
+		c.replies.reject(h, rejectDataDigest)
 		return violation{err}
 	case errors.Is(err, wire.ErrTooLong), errors.As(err, new(violation)):
-		c.reject(h, rejectProtocolError)
+		c.replies.reject(h, rejectProtocolError)
 		return violation{err}
 	}
 	return err
@@ -198,7 +181,7 @@ func (c *conn) endSession(reason error) {
 		c.mu.Lock()
 		c.ended = true
 		c.cancel(reason)
-		c.abortWhere(anyTask, silently)
+		c.tasks.abortWhere(anyTask, silently)
 		c.watch.stop()
 		c.changed.Broadcast()
 		nexus := c.nexus
@@ -219,7 +202,7 @@ func (c *conn) close(reason error) {
 
 // hangUp tells the peer, after the replies that are queued, that no more come.
 func (c *conn) hangUp() {
-	c.waitUntil(func() bool { return !c.writing })
+	c.waitUntil(func() bool { return !c.replies.writing })
 	half, ok := c.socket.(interface{ CloseWrite() error })
 	if !ok || half.CloseWrite() != nil || c.socket.SetReadDeadline(time.Now().Add(linger)) != nil {
 		c.socket.Close()
@@ -236,7 +219,9 @@ func (c *conn) drain() {
 		c.close(errShutdown)
 		return
 	}
-	c.waitUntil(func() bool { return c.ended || len(c.tasks) == 0 && c.out.Len() == 0 && !c.writing })
+	c.waitUntil(func() bool {
+		return c.ended || len(c.tasks.list) == 0 && c.replies.out.Len() == 0 && !c.replies.writing
+	})
 	c.endSession(errShutdown)
 	c.hangUp()
 }

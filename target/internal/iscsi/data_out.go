@@ -24,7 +24,7 @@ func (c *conn) expectFirstBurst(t *task, h *wire.Header) error {
 
 // dataOut takes a SCSI Data-Out PDU (RFC 7143, 11.7).
 func (c *conn) dataOut(h *wire.Header) error {
-	t, tag := c.findTask(h.Tag()), h.Get(wire.TargetTransferTag)
+	t, tag := c.tasks.find(h.Tag()), h.Get(wire.TargetTransferTag)
 	if t == nil || tag != wire.NoTag && (tag != t.transferTag || t.r2tSN == 0) {
 		return c.readData(nil) // for a task that was aborted
 	}
@@ -53,12 +53,12 @@ func (c *conn) receive(t *task, n int, last bool) error {
 		t.busy, t.filling = true, true
 		err := c.readData(t.place(n))
 		t.filling = false
-		if !c.reclaim(t) {
+		if !c.tasks.reclaim(t) {
 			return err
 		}
 		if err != nil {
 			// No worker may start a task whose data is cut short or damaged.
-			c.abortWhere(func(o *task) bool { return o == t }, silently)
+			c.tasks.abortWhere(func(o *task) bool { return o == t }, silently)
 			return err
 		}
 		t.received += n
@@ -66,8 +66,8 @@ func (c *conn) receive(t *task, n int, last bool) error {
 	if last {
 		c.endSequence(t)
 	}
-	if c.advance(t) {
-		c.attempt(t)
+	if c.tasks.advance(t) {
+		c.tasks.attempt(t)
 	}
 	return nil
 }
@@ -86,10 +86,11 @@ func (c *conn) endSequence(t *task) {
 
 // solicit asks for the rest of the data (RFC 7143, 11.8). Sequences come in
 // order, so one tag serves all the R2Ts of a task.
-func (c *conn) solicit(t *task) {
+func (s *taskSet) solicit(t *task) {
+	c := s.conn
 	for t.solicited < t.Takes && t.outstanding < c.transfer.MaxR2T {
 		if t.r2tSN == 0 {
-			t.transferTag = c.newTransferTag()
+			t.transferTag = c.replies.newTransferTag()
 		}
 		n := min(c.transfer.MaxBurst, t.Takes-t.solicited)
 		h := wire.NewHeader(wire.R2T, wire.Final, t.tag)
@@ -98,16 +99,11 @@ func (c *conn) solicit(t *task) {
 		h.Set(wire.R2TSN, t.r2tSN)
 		h.Set(wire.BufferOffset, uint32(t.solicited))
 		h.Set(wire.DesiredLength, uint32(n))
-		c.send(&h, nil)
+		c.replies.send(&h, nil)
 		t.r2tSN++
 		t.outstanding++
 		t.solicited += n
 	}
-}
-
-func (c *conn) newTransferTag() uint32 {
-	c.lastTransferTag = (c.lastTransferTag + 1) % wire.NoTag
-	return c.lastTransferTag
 }
 
 func (t *task) awaitsData() bool { return t.filling || t.unsolicited || t.outstanding > 0 }

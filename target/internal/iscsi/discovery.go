@@ -12,16 +12,16 @@ import (
 
 // textExchange is a Text Request or its response that spans PDUs.
 type textExchange struct {
+	conn             *conn
 	tag, transferTag uint32
 	request          []byte
 	response         []byte // what is still to be sent
 }
 
-// textRequest takes a Text Request (RFC 7143, 11.10).
-func (c *conn) textRequest(h *wire.Header) error {
-	x := &c.text
+// take takes a Text Request (RFC 7143, 11.10).
+func (x *textExchange) take(h *wire.Header) error {
 	if tag := h.Get(wire.TargetTransferTag); tag == wire.NoTag {
-		*x = textExchange{tag: h.Tag(), transferTag: c.newTransferTag()}
+		*x = textExchange{conn: x.conn, tag: h.Tag(), transferTag: x.conn.replies.newTransferTag()}
 	} else if tag != x.transferTag || h.Tag() != x.tag {
 		return violationf("a Text Request continues none")
 	}
@@ -29,7 +29,7 @@ func (c *conn) textRequest(h *wire.Header) error {
 		return violationf("a Text Request is longer than %d bytes", wire.MaxText)
 	}
 	part := make([]byte, h.DataLength())
-	if err := c.readData(part); err != nil {
+	if err := x.conn.readData(part); err != nil {
 		return err
 	}
 	x.request = append(x.request, part...)
@@ -38,15 +38,14 @@ func (c *conn) textRequest(h *wire.Header) error {
 		if err != nil {
 			return violation{err}
 		}
-		x.request, x.response = nil, c.answerText(offer).Bytes()
+		x.request, x.response = nil, x.answer(offer).Bytes()
 	}
-	c.sendText(h)
+	x.send(h)
 	return nil
 }
 
-func (c *conn) sendText(request *wire.Header) {
-	x := &c.text
-	n := min(len(x.response), c.transfer.SendSegment)
+func (x *textExchange) send(request *wire.Header) {
+	n := min(len(x.response), x.conn.transfer.SendSegment)
 	h := wire.NewHeader(wire.TextResponse, 0, x.tag)
 	h.Set(wire.TargetTransferTag, x.transferTag)
 	if n < len(x.response) {
@@ -55,17 +54,18 @@ func (c *conn) sendText(request *wire.Header) {
 		h[1] = wire.Final
 		h.Set(wire.TargetTransferTag, wire.NoTag)
 	}
-	c.sendStatus(&h, x.response[:n])
+	x.conn.replies.sendStatus(&h, x.response[:n])
 	x.response = x.response[n:]
 }
 
-func (c *conn) answerText(offer wire.Text) (answer wire.Text) {
+func (x *textExchange) answer(offer wire.Text) (answer wire.Text) {
+	c := x.conn
 	listed := false
 	for _, p := range offer {
 		switch {
 		case p.Key == "SendTargets" && !listed && (p.Value != "All" || c.nexus == nil):
 			listed = true
-			c.unlocked(func() { c.sendTargets(p.Value, &answer) })
+			c.unlocked(func() { x.sendTargets(p.Value, &answer) })
 		case p.Key == "MaxRecvDataSegmentLength":
 			if lesser(p.Value, minLength, maxLength, c.limits.SendSegment, &c.transfer.SendSegment) == answerReject {
 				answer.Add(p.Key, answerReject)
@@ -83,7 +83,8 @@ func (c *conn) answerText(offer wire.Text) (answer wire.Text) {
 // sendTargets lists what the peer asks for and may use (RFC 7143, appendix C).
 // A session with a target learns of that one only, since it has not passed the
 // guard of discovery.
-func (c *conn) sendTargets(wanted string, answer *wire.Text) {
+func (x *textExchange) sendTargets(wanted string, answer *wire.Text) {
+	c := x.conn
 	own := c.server.portalsFor(addrOf(c.socket.LocalAddr()))
 	for _, t := range c.server.table.Load().Targets {
 		matches := wanted == "All" || strings.EqualFold(wanted, t.Name)

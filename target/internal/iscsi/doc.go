@@ -17,7 +17,8 @@
 //
 // # Ownership
 //
-// conn.mu guards all that is shared. A task is busy while the reader or a worker
+// A conn has three parts: its taskSet, its replies and its watchdog. conn.mu guards
+// them, and all else that is shared. A task is busy while the reader or a worker
 // uses it without that lock. Aborting a task takes it off the connection's list at
 // once, but a busy one is freed by its user, who finds it aborted.
 package iscsi

@@ -242,7 +242,7 @@ func (l *login) checkHeader() error {
 	if l.count++; l.count == 1 {
 		l.stage, c.info.ISID = min(current, stageOperational), isid
 		c.tsih, c.cid = binary.BigEndian.Uint16(h[14:]), binary.BigEndian.Uint16(h[20:])
-		c.expCmdSN, c.statSN, c.limits.Window = h.Get(wire.CmdSN), h.Get(wire.ExpStatSN), 1
+		c.replies.expCmdSN, c.replies.statSN, c.limits.Window = h.Get(wire.CmdSN), h.Get(wire.ExpStatSN), 1
 	}
 	switch minVersion := h[3]; {
 	case minVersion > 0:
@@ -330,9 +330,9 @@ func (l *login) respond(flags byte, status uint16, text []byte) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.sendStatus(&h, text)
+	c.replies.sendStatus(&h, text)
 	if final {
 		c.digests, c.running = l.keys.digests, true
 	}
-	c.flush()
+	c.replies.flush()
 }

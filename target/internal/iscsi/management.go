@@ -38,7 +38,7 @@ func (c *conn) manageTasks(h *wire.Header) error {
 	function := h[1] & 0x7f
 	reply := wire.NewHeader(wire.TaskResponse, wire.Final, h.Tag())
 	reply[2] = c.manage(function, h)
-	c.sendStatus(&reply, nil)
+	c.replies.sendStatus(&reply, nil)
 	if function != targetColdReset {
 		return nil
 	}
@@ -61,11 +61,11 @@ func (c *conn) manage(function byte, h *wire.Header) (response byte) {
 	case abortTask:
 		return c.abortOne(h)
 	case abortTaskSet, clearTaskSet: // the same, since each nexus has its own task set
-		c.abortWhere(func(t *task) bool { return t.Unit == unit }, silently)
+		c.tasks.abortWhere(func(t *task) bool { return t.Unit == unit }, silently)
 	case logicalUnitReset:
 		c.unlocked(func() { c.nexus.ResetUnit(unit) })
 	case targetWarmReset, targetColdReset:
-		c.abortWhere(anyTask, silently)
+		c.tasks.abortWhere(anyTask, silently)
 		c.unlocked(c.nexus.ResetTarget)
 	case taskReassign:
 		return reassignNotSupported
@@ -76,13 +76,13 @@ func (c *conn) manage(function byte, h *wire.Header) (response byte) {
 }
 
 func (c *conn) abortOne(h *wire.Header) (response byte) {
-	if victim := c.findTask(h.Get(wire.ReferencedTaskTag)); victim != nil {
-		c.abortWhere(func(t *task) bool { return t == victim }, silently)
+	if victim := c.tasks.find(h.Get(wire.ReferencedTaskTag)); victim != nil {
+		c.tasks.abortWhere(func(t *task) bool { return t == victim }, silently)
 		return functionComplete
 	}
 	// A command that was numbered but never sent counts as received.
-	if ref := h.Get(wire.RefCmdSN); ref == c.expCmdSN && c.room() > 0 && int32(h.Get(wire.CmdSN)-ref) > 0 {
-		c.expCmdSN++
+	if ref := h.Get(wire.RefCmdSN); ref == c.replies.expCmdSN && c.replies.room() > 0 && int32(h.Get(wire.CmdSN)-ref) > 0 {
+		c.replies.expCmdSN++
 		return functionComplete
 	}
 	return taskDoesNotExist
@@ -96,9 +96,9 @@ func (c *conn) AbortTasks(unit uint16, tell bool) {
 	if tell {
 		status = scsi.StatusTaskAborted
 	}
-	c.abortWhere(func(t *task) bool { return t.Unit == unit }, status)
-	if c.out.Len() > 0 {
-		go c.flushNow()
+	c.tasks.abortWhere(func(t *task) bool { return t.Unit == unit }, status)
+	if c.replies.out.Len() > 0 {
+		go c.replies.flushNow()
 	}
 }
 
@@ -108,26 +108,26 @@ const silently = scsi.StatusGood
 func anyTask(*task) bool { return true }
 
 // abortWhere ends the tasks that match, and answers each with status.
-func (c *conn) abortWhere(match func(*task) bool, status scsi.Status) {
-	for _, t := range slices.Clone(c.tasks) {
+func (s *taskSet) abortWhere(match func(*task) bool, status scsi.Status) {
+	for _, t := range slices.Clone(s.list) {
 		if !match(t) {
 			continue
 		}
 		t.Abort()
-		c.delist(t)
+		s.delist(t)
 		if status != silently {
 			h := wire.NewHeader(wire.SCSIResponse, wire.Final, t.tag)
 			h[3] = byte(status)
-			c.sendStatus(&h, nil)
+			s.conn.replies.sendStatus(&h, nil)
 		}
 		if t.cancel != nil {
 			t.cancel()
 		}
 		if t.busy {
-			c.orphans++
+			s.orphans++
 		} else {
-			c.free(t)
+			s.free(t)
 		}
 	}
-	c.startWaiting()
+	s.startWaiting()
 }

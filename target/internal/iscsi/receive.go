@@ -36,10 +36,10 @@ func (c *conn) handle(h *wire.Header) error {
 	case op == wire.DataOut:
 		return c.dataOut(h)
 	case op > wire.LogoutRequest: // also SNACK, which needs a higher recovery level
-		c.reject(h, rejectNotSupported)
+		c.replies.reject(h, rejectNotSupported)
 		return c.readData(nil)
 	}
-	taken, err := c.takeNumber(h)
+	taken, err := c.replies.takeNumber(h)
 	switch {
 	case err != nil:
 		return err
@@ -50,7 +50,7 @@ func (c *conn) handle(h *wire.Header) error {
 	case op == wire.NOPOut:
 		return c.ping(h)
 	case op == wire.TextRequest:
-		return c.textRequest(h)
+		return c.text.take(h)
 	}
 	if err := c.readData(nil); err != nil {
 		return err
@@ -68,34 +68,6 @@ func (c *conn) readData(p []byte) error {
 	return c.reader.Data(p)
 }
 
-// takeNumber applies the command window (RFC 7143, 4.2.2.1). A request that is
-// not taken is ignored in silence.
-func (c *conn) takeNumber(h *wire.Header) (bool, error) {
-	ahead := h.Get(wire.CmdSN) - c.expCmdSN
-	switch {
-	case c.draining:
-		return false, nil
-	case h.Immediate():
-		return true, nil
-	case ahead >= c.room():
-		return false, nil
-	case ahead > 0:
-		// With one connection and no retries, nothing could ever fill the gap.
-		return false, violationf("CmdSN %d came before %d", h.Get(wire.CmdSN), c.expCmdSN)
-	}
-	c.expCmdSN++
-	return true, nil
-}
-
-// room is how many more commands the window admits.
-func (c *conn) room() uint32 { return uint32(c.limits.Window - c.queued) }
-
-func (c *conn) reject(h *wire.Header, reason byte) {
-	reply := wire.NewHeader(wire.Reject, wire.Final, wire.NoTag)
-	reply[2] = reason
-	c.sendStatus(&reply, h[:])
-}
-
 // ping answers a NOP-Out (RFC 7143, 11.18), unless it is itself an answer.
 func (c *conn) ping(h *wire.Header) error {
 	data := make([]byte, min(h.DataLength(), c.transfer.SendSegment, maxPingData))
@@ -105,7 +77,7 @@ func (c *conn) ping(h *wire.Header) error {
 	reply := wire.NewHeader(wire.NOPIn, wire.Final, h.Tag())
 	reply.SetLUN(h.LUN())
 	reply.Set(wire.TargetTransferTag, wire.NoTag)
-	c.sendStatus(&reply, data)
+	c.replies.sendStatus(&reply, data)
 	return nil
 }
 
@@ -128,6 +100,25 @@ func (c *conn) logOut(h *wire.Header) error {
 	default:
 		return violationf("logout for the unknown reason %d", reason)
 	}
-	c.sendStatus(&reply, nil)
+	c.replies.sendStatus(&reply, nil)
 	return outcome
+}
+
+// beforeRead does what the reader put off while it had input.
+func (c *conn) beforeRead() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.tasks.dispatchFlushes()
+	c.replies.flush()
+}
+
+// throttle keeps a peer that sends but does not read from growing the queue.
+func (c *conn) throttle() {
+	if c.replies.out.Len() < batchSize {
+		return
+	}
+	c.tasks.dispatchFlushes()
+	for c.replies.flush(); c.replies.out.Copied() >= batchSize && !c.ended; c.replies.flush() {
+		c.changed.Wait()
+	}
 }

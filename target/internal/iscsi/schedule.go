@@ -9,96 +9,96 @@ import (
 )
 
 // advance does what t needs before it can run, and reports whether it can now.
-func (c *conn) advance(t *task) bool {
+func (s *taskSet) advance(t *task) bool {
 	if t.busy || t.unsolicited || t.starved {
 		return false
 	}
 	t.settle()
 	if t.received < t.Takes || t.outstanding > 0 {
-		c.solicit(t)
+		s.solicit(t)
 		return false
 	}
-	return t.previous == nil && (c.barriers == 0 || c.enabled(t))
+	return t.previous == nil && (s.barriers == 0 || s.enabled(t))
 }
 
 // enabled applies the task attributes (SAM-5, 8.6) within one unit.
-func (c *conn) enabled(t *task) bool {
+func (s *taskSet) enabled(t *task) bool {
 	if t.attribute == attributeHeadOfQueue {
 		return true
 	}
-	earlier := c.tasks[:slices.Index(c.tasks, t)]
+	earlier := s.list[:slices.Index(s.list, t)]
 	return !slices.ContainsFunc(earlier, func(o *task) bool {
 		return o.Unit == t.Unit && (o.isBarrier() || t.attribute == attributeOrdered)
 	})
 }
 
 // startWaiting starts the tasks that nothing holds back any more.
-func (c *conn) startWaiting() {
-	for _, t := range c.tasks {
-		if c.advance(t) {
-			c.dispatch(t)
+func (s *taskSet) startWaiting() {
+	for _, t := range s.list {
+		if s.advance(t) {
+			s.dispatch(t)
 		}
 	}
 }
 
 // follow makes a write wait for the one before it if it continues that one, so
 // that the disk sees a stream in the order in which it was sent.
-func (c *conn) follow(t *task) {
+func (s *taskSet) follow(t *task) {
 	if !t.IsWrite() || t.isBarrier() {
 		return
 	}
-	if last := c.lastWrite; last != nil && t.Continues(&last.Task) {
+	if last := s.lastWrite; last != nil && t.Continues(&last.Task) {
 		last.next, t.previous = t, last
 	}
-	c.lastWrite = t
+	s.lastWrite = t
 }
 
-func (c *conn) unchain(t *task) {
+func (s *taskSet) unchain(t *task) {
 	if t.previous != nil {
 		t.previous.next = t.next
 	}
 	if t.next != nil {
 		t.next.previous = t.previous
 	}
-	if c.lastWrite == t {
-		c.lastWrite = nil
+	if s.lastWrite == t {
+		s.lastWrite = nil
 	}
 	t.previous, t.next = nil, nil
 }
 
 // letNextWrite starts the write that waits for t.
-func (c *conn) letNextWrite(t *task) {
+func (s *taskSet) letNextWrite(t *task) {
 	next := t.next
-	c.unchain(t)
-	if next != nil && c.advance(next) {
-		c.dispatch(next)
+	s.unchain(t)
+	if next != nil && s.advance(next) {
+		s.dispatch(next)
 	}
 }
 
 // attempt runs t on the reader as far as that takes no waiting.
-func (c *conn) attempt(t *task) {
+func (s *taskSet) attempt(t *task) {
 	if t.Step == scsi.NeedsRun {
 		t.busy = true
-		c.unlocked(t.Try)
-		if !c.reclaim(t) {
+		s.conn.unlocked(t.Try)
+		if !s.reclaim(t) {
 			return
 		}
 	}
 	switch t.Step {
 	case scsi.NeedsRun:
-		c.dispatch(t)
+		s.dispatch(t)
 	case scsi.NeedsFlush:
-		c.awaitFlush(t)
-		c.flushes = append(c.flushes, t)
+		s.awaitFlush(t)
+		s.flushes = append(s.flushes, t)
 	case scsi.Done:
-		c.complete(t)
+		s.complete(t)
 	}
 }
 
 // awaitFlush lets go of what a task does not need while the disk is flushed.
-func (c *conn) awaitFlush(t *task) {
+func (s *taskSet) awaitFlush(t *task) {
 	t.busy = true
-	c.letNextWrite(t)
+	s.letNextWrite(t)
 	if t.In == nil {
 		t.buffer.Release()
 		t.buffer, t.Buffer = nil, nil
@@ -106,24 +106,24 @@ func (c *conn) awaitFlush(t *task) {
 }
 
 // dispatchFlushes gives the reader's tasks that need a flush to one worker for each disk.
-func (c *conn) dispatchFlushes() {
-	for len(c.flushes) > 0 {
-		first := c.flushes[0]
-		c.flushes = slices.DeleteFunc(c.flushes, func(t *task) bool {
+func (s *taskSet) dispatchFlushes() {
+	for len(s.flushes) > 0 {
+		first := s.flushes[0]
+		s.flushes = slices.DeleteFunc(s.flushes, func(t *task) bool {
 			if t.SameDisk(&first.Task) {
 				first.partners = append(first.partners, t)
 				return true
 			}
 			return false
 		})
-		c.dispatch(first)
+		s.dispatch(first)
 	}
 }
 
-func (c *conn) dispatch(t *task) {
+func (s *taskSet) dispatch(t *task) {
 	t.busy = true
-	c.working++
-	c.server.workers.start(t)
+	s.working++
+	s.conn.server.workers.start(t)
 }
 
 // work is a worker's whole job.
@@ -132,41 +132,41 @@ func (t *task) work() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(t.partners) > 0 {
-		c.flushTogether(t)
+		c.tasks.flushTogether(t)
 	} else {
-		c.run(t)
+		c.tasks.run(t)
 	}
-	if c.working > 1 && !c.writing && c.out.Len() < batchSize {
+	if c.tasks.working > 1 && !c.replies.writing && c.replies.out.Len() < batchSize {
 		// Others are often woken by the same event: let their replies join this one.
 		c.unlocked(runtime.Gosched)
 	}
-	c.flush()
-	c.working--
+	c.replies.flush()
+	c.tasks.working--
 	if c.ended {
 		c.changed.Broadcast()
 	}
 }
 
-func (c *conn) run(t *task) {
+func (s *taskSet) run(t *task) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	t.cancel = cancel
 	if t.Step == scsi.NeedsRun && !t.Aborted() {
 		if t.IsWrite() && !t.Buffered() {
-			c.letNextWrite(t) // writes that take long must overlap, so only their starts are in order
+			s.letNextWrite(t) // writes that take long must overlap, so only their starts are in order
 		}
-		c.unlocked(func() { t.Run(ctx) })
+		s.conn.unlocked(func() { t.Run(ctx) })
 	}
 	if t.Step == scsi.NeedsFlush {
-		c.awaitFlush(t)
-		c.unlocked(func() { scsi.Flush(ctx, &t.Task) })
+		s.awaitFlush(t)
+		s.conn.unlocked(func() { scsi.Flush(ctx, &t.Task) })
 	}
-	if c.reclaim(t) {
-		c.complete(t)
+	if s.reclaim(t) {
+		s.complete(t)
 	}
 }
 
-func (c *conn) flushTogether(first *task) {
+func (s *taskSet) flushTogether(first *task) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	tasks, aborted := make([]*scsi.Task, 0, len(first.partners)), 0
@@ -181,12 +181,35 @@ func (c *conn) flushTogether(first *task) {
 		}
 	}
 	if len(tasks) > 0 {
-		c.unlocked(func() { scsi.Flush(ctx, tasks...) })
+		s.conn.unlocked(func() { scsi.Flush(ctx, tasks...) })
 	}
 	// The list belongs to the first task, which is therefore freed last.
 	for _, t := range slices.Backward(first.partners) {
-		if c.reclaim(t) {
-			c.complete(t)
+		if s.reclaim(t) {
+			s.complete(t)
 		}
+	}
+}
+
+// refuseStalled counts one tick for each task, and answers BUSY to those that
+// have waited too long. Linux retries that for free, whereas it takes a disk
+// offline for good after a few commands that had no answer.
+func (s *taskSet) refuseStalled() {
+	c := s.conn
+	var stalled []*task
+	for _, t := range s.list {
+		if t.GotOn() {
+			t.waited = 0
+		}
+		// No status may overtake the data that is on its way (RFC 7143, 11.4).
+		if t.waited += c.watch.period; t.waited > c.server.opt.StallLimit && !t.awaitsData() && t.Recall() {
+			stalled = append(stalled, t)
+		}
+	}
+	if len(stalled) > 0 {
+		s.abortWhere(func(t *task) bool { return slices.Contains(stalled, t) }, scsi.StatusBusy)
+		c.server.Counters.Stalled.Add(int64(len(stalled)))
+		c.server.opt.Log.Warn("answered BUSY to commands that have waited too long",
+			"initiator", c.info.Initiator, "target", c.info.Target, "commands", len(stalled))
 	}
 }

@@ -18,86 +18,76 @@ type outbox struct {
 	loans []*memory.Buffer
 }
 
+// replies is the sending side of a connection, with the sequence numbers that it tells the initiator.
+type replies struct {
+	conn             *conn
+	statSN, expCmdSN uint32
+	lastTransferTag  uint32
+	out, sending     outbox
+	writing          bool
+}
+
 // stamp fills in the sequence numbers that every reply carries.
-func (c *conn) stamp(h *wire.Header) {
-	h.Set(wire.StatSN, c.statSN)
-	h.Set(wire.ExpCmdSN, c.expCmdSN)
-	h.Set(wire.MaxCmdSN, c.expCmdSN+c.room()-1)
+func (r *replies) stamp(h *wire.Header) {
+	h.Set(wire.StatSN, r.statSN)
+	h.Set(wire.ExpCmdSN, r.expCmdSN)
+	h.Set(wire.MaxCmdSN, r.expCmdSN+r.room()-1)
 }
 
 // send queues a PDU, with a copy of data.
-func (c *conn) send(h *wire.Header, data []byte) {
-	c.stamp(h)
-	c.out.Add(c.digests, h, data)
+func (r *replies) send(h *wire.Header, data []byte) {
+	r.stamp(h)
+	r.out.Add(r.conn.digests, h, data)
 }
 
 // sendStatus is send for a PDU that uses up a StatSN.
-func (c *conn) sendStatus(h *wire.Header, data []byte) {
-	c.send(h, data)
-	c.statSN++
+func (r *replies) sendStatus(h *wire.Header, data []byte) {
+	r.send(h, data)
+	r.statSN++
 }
 
 // flush writes what is queued, unless another goroutine is at it. It lets go of
 // the lock meanwhile.
-func (c *conn) flush() {
-	if c.writing {
+func (r *replies) flush() {
+	if r.writing {
 		return
 	}
-	c.writing = true
-	for c.out.Len() > 0 {
-		c.out, c.sending = c.sending, c.out
-		c.watch.wrote()
-		c.unlocked(c.write)
-		c.changed.Broadcast()
+	r.writing = true
+	for r.out.Len() > 0 {
+		r.out, r.sending = r.sending, r.out
+		r.conn.watch.wrote()
+		r.conn.unlocked(r.write)
+		r.conn.changed.Broadcast()
 	}
-	c.writing = false
+	r.writing = false
 }
 
-func (c *conn) write() {
-	err := c.sending.Flush(c.socket)
-	for _, b := range c.sending.loans {
+func (r *replies) write() {
+	err := r.sending.Flush(r.conn.socket)
+	for _, b := range r.sending.loans {
 		b.Release()
 	}
-	clear(c.sending.loans)
-	c.sending.loans = c.sending.loans[:0]
+	clear(r.sending.loans)
+	r.sending.loans = r.sending.loans[:0]
 	if err != nil {
-		c.close(err)
+		r.conn.close(err)
 	}
 }
 
-func (c *conn) flushNow() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.flush()
-}
-
-// beforeRead does what the reader put off while it had input.
-func (c *conn) beforeRead() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.dispatchFlushes()
-	c.flush()
-}
-
-// throttle keeps a peer that sends but does not read from growing the queue.
-func (c *conn) throttle() {
-	if c.out.Len() < batchSize {
-		return
-	}
-	c.dispatchFlushes()
-	for c.flush(); c.out.Copied() >= batchSize && !c.ended; c.flush() {
-		c.changed.Wait()
-	}
+func (r *replies) flushNow() {
+	r.conn.mu.Lock()
+	defer r.conn.mu.Unlock()
+	r.flush()
 }
 
 // respond queues the data and the status of a task that has left the window.
-func (c *conn) respond(t *task) {
+func (r *replies) respond(t *task) {
 	data := t.In
 	if !t.reads {
 		data = nil
 	}
 	if data = data[:min(len(data), t.expected)]; len(data) > 0 {
-		c.sendDataIn(t, data)
+		r.sendDataIn(t, data)
 		return
 	}
 	h := wire.NewHeader(wire.SCSIResponse, wire.Final, t.tag)
@@ -107,12 +97,13 @@ func (c *conn) respond(t *task) {
 	if t.Status == scsi.StatusCheckCondition {
 		sense = append(binary.BigEndian.AppendUint16(nil, uint16(len(t.Sense))), t.Sense...)
 	}
-	c.sendStatus(&h, sense)
+	r.sendStatus(&h, sense)
 }
 
 // sendDataIn sends data in segments and bursts that the initiator takes, with
 // the status in the last PDU (RFC 7143, 11.7).
-func (c *conn) sendDataIn(t *task, data []byte) {
+func (r *replies) sendDataIn(t *task, data []byte) {
+	c := r.conn
 	for offset, number := 0, uint32(0); offset < len(data); number++ {
 		burstEnd := min(offset-offset%c.transfer.MaxBurst+c.transfer.MaxBurst, len(data))
 		end := min(offset+c.transfer.SendSegment, burstEnd)
@@ -120,25 +111,25 @@ func (c *conn) sendDataIn(t *task, data []byte) {
 		h.Set(wire.TargetTransferTag, wire.NoTag)
 		h.Set(wire.DataSN, number)
 		h.Set(wire.BufferOffset, uint32(offset))
-		c.stamp(&h)
+		r.stamp(&h)
 		if end == burstEnd {
 			h[1] |= wire.Final
 		}
 		if end == len(data) {
 			h[1] |= wire.HasStatus
 			t.setResidual(&h)
-			c.statSN++
+			r.statSN++
 		} else {
 			h.Set(wire.StatSN, 0)
 		}
 		if t.buffer != nil {
-			c.out.Lend(c.digests, &h, data[offset:end])
+			r.out.Lend(c.digests, &h, data[offset:end])
 		} else { // outside the memory budget, so throttle must see it
-			c.out.Add(c.digests, &h, data[offset:end])
+			r.out.Add(c.digests, &h, data[offset:end])
 		}
 		offset = end
 	}
-	c.out.loans, t.buffer = append(c.out.loans, t.buffer), nil
+	r.out.loans, t.buffer = append(r.out.loans, t.buffer), nil
 	c.info.BytesRead += int64(len(data))
 }
 
@@ -162,4 +153,37 @@ func (t *task) setResidual(h *wire.Header) {
 		h[1] |= wire.Underflow
 		h.Set(wire.ResidualCount, uint32(expected-actual))
 	}
+}
+
+// takeNumber applies the command window (RFC 7143, 4.2.2.1). A request that is
+// not taken is ignored in silence.
+func (r *replies) takeNumber(h *wire.Header) (bool, error) {
+	ahead := h.Get(wire.CmdSN) - r.expCmdSN
+	switch {
+	case r.conn.draining:
+		return false, nil
+	case h.Immediate():
+		return true, nil
+	case ahead >= r.room():
+		return false, nil
+	case ahead > 0:
+		// With one connection and no retries, nothing could ever fill the gap.
+		return false, violationf("CmdSN %d came before %d", h.Get(wire.CmdSN), r.expCmdSN)
+	}
+	r.expCmdSN++
+	return true, nil
+}
+
+// room is how many more commands the window admits.
+func (r *replies) room() uint32 { return uint32(r.conn.limits.Window - r.conn.tasks.queued) }
+
+func (r *replies) reject(h *wire.Header, reason byte) {
+	reply := wire.NewHeader(wire.Reject, wire.Final, wire.NoTag)
+	reply[2] = reason
+	r.sendStatus(&reply, h[:])
+}
+
+func (r *replies) newTransferTag() uint32 {
+	r.lastTransferTag = (r.lastTransferTag + 1) % wire.NoTag
+	return r.lastTransferTag
 }

@@ -36,7 +36,7 @@ func (s *Server) Sessions() []Info {
 	for _, c := range s.sessionsWhere(func(sessionKey) bool { return true }) {
 		c.mu.Lock()
 		info := c.info
-		info.InFlight = len(c.tasks)
+		info.InFlight = len(c.tasks.list)
 		c.mu.Unlock()
 		list = append(list, info)
 	}

@@ -55,12 +55,29 @@ type task struct {
 	cancel context.CancelFunc // set while a worker runs it
 }
 
+// taskSet is the tasks of a session, from their arrival to their answer.
+type taskSet struct {
+	conn            *conn
+	buffers, bursts *memory.Account // see buffers.go
+
+	list      []*task // in order of arrival
+	spare     []*task
+	queued    int     // tasks that take up room in the window
+	barriers  int     // tasks that are ORDERED or HEAD OF QUEUE
+	lastWrite *task   // the latest WRITE, until the disk has it
+	starved   []*task // wait for a buffer, in order
+	feeding   bool    // a goroutine serves starved
+	flushes   []*task // the reader's, which wait for its input to run dry
+	working   int     // jobs given to workers
+	orphans   int     // tasks that are aborted but still busy
+}
+
 func (t *task) isBarrier() bool {
 	return t.attribute == attributeOrdered || t.attribute == attributeHeadOfQueue
 }
 
-func (c *conn) findTask(tag uint32) *task {
-	for _, t := range c.tasks {
+func (s *taskSet) find(tag uint32) *task {
+	for _, t := range s.list {
 		if t.tag == tag {
 			return t
 		}
@@ -70,39 +87,39 @@ func (c *conn) findTask(tag uint32) *task {
 
 // command takes a SCSI Command PDU (RFC 7143, 11.3).
 func (c *conn) command(h *wire.Header) error {
-	if h.Immediate() && len(c.tasks)-c.queued >= maxImmediate {
-		c.reject(h, rejectImmediate)
+	if h.Immediate() && len(c.tasks.list)-c.tasks.queued >= maxImmediate {
+		c.replies.reject(h, rejectImmediate)
 		return c.readData(nil)
 	}
-	if h.Tag() == wire.NoTag || c.findTask(h.Tag()) != nil {
+	if h.Tag() == wire.NoTag || c.tasks.find(h.Tag()) != nil {
 		return violationf("task tag %#x is reserved or in use", h.Tag())
 	}
-	t := c.newTask(h)
+	t := c.tasks.newTask(h)
 	if err := c.expectFirstBurst(t, h); err != nil {
 		return err
 	}
-	c.enlist(t)
+	c.tasks.enlist(t)
 	c.nexus.Prepare(&t.Task)
 	switch {
 	case t.Step == scsi.Done:
 	case t.attribute > attributeHeadOfQueue:
 		t.Fail(scsi.ErrInvalidMessage)
-	case c.orphans >= c.limits.Window:
+	case c.tasks.orphans >= c.limits.Window:
 		t.Fail(scsi.StatusBusy)
 	default:
-		c.provide(t)
-		c.follow(t)
+		c.tasks.provide(t)
+		c.tasks.follow(t)
 	}
 	return c.receive(t, h.DataLength(), !t.unsolicited)
 }
 
-func (c *conn) newTask(h *wire.Header) (t *task) {
-	if n := len(c.spare); n > 0 {
-		t, c.spare = c.spare[n-1], c.spare[:n-1]
+func (s *taskSet) newTask(h *wire.Header) (t *task) {
+	if n := len(s.spare); n > 0 {
+		t, s.spare = s.spare[n-1], s.spare[:n-1]
 	} else {
 		t = new(task)
 	}
-	t.conn, t.tag, t.lun, t.immediate, t.attribute = c, h.Tag(), h.LUN(), h.Immediate(), h[1]&7
+	t.conn, t.tag, t.lun, t.immediate, t.attribute = s.conn, h.Tag(), h.LUN(), h.Immediate(), h[1]&7
 	t.CDB, t.Unit = [16]byte(h[32:]), scsi.UnitNumber(t.lun)
 	t.expected = int(min(h.Get(wire.ExpectedLength), math.MaxInt32))
 	if h.Has(wire.Write) {
@@ -113,62 +130,64 @@ func (c *conn) newTask(h *wire.Header) (t *task) {
 	return t
 }
 
-func (c *conn) enlist(t *task) {
-	c.tasks = append(c.tasks, t)
+func (s *taskSet) enlist(t *task) {
+	s.list = append(s.list, t)
 	if !t.immediate {
-		c.queued++
+		s.queued++
 	}
 	if t.isBarrier() {
-		c.barriers++
+		s.barriers++
 	}
-	c.info.Commands++
-	c.server.Counters.Commands.Add(1)
+	s.conn.info.Commands++
+	s.conn.server.Counters.Commands.Add(1)
 }
 
 // delist takes t out of the window and out of the way of other tasks.
-func (c *conn) delist(t *task) {
-	i := slices.Index(c.tasks, t)
-	c.tasks = slices.Delete(c.tasks, i, i+1)
+func (s *taskSet) delist(t *task) {
+	i := slices.Index(s.list, t)
+	s.list = slices.Delete(s.list, i, i+1)
 	if !t.immediate {
-		c.queued--
+		s.queued--
 	}
 	if t.isBarrier() {
-		c.barriers--
+		s.barriers--
 	}
 	if t.starved {
-		c.starved = slices.DeleteFunc(c.starved, func(o *task) bool { return o == t })
+		s.starved = slices.DeleteFunc(s.starved, func(o *task) bool { return o == t })
 	}
-	c.unchain(t)
-	if c.draining {
-		c.changed.Broadcast()
+	s.unchain(t)
+	if s.conn.draining {
+		s.conn.changed.Broadcast()
 	}
 }
 
 // complete answers a task that is done and no longer busy.
-func (c *conn) complete(t *task) {
+func (s *taskSet) complete(t *task) {
+	c := s.conn
 	if t.Cause != nil {
-		c.reportFailure(t)
+		s.reportFailure(t)
 	}
 	if t.Moved {
 		// The initiator resends what was not answered, to whoever has the disk now.
 		cause := t.Cause
-		c.abortWhere(anyTask, silently)
+		s.abortWhere(anyTask, silently)
 		c.unlocked(func() { c.close(cause) })
 		return
 	}
-	othersWait := c.barriers > 0 || t.next != nil
-	c.delist(t)
+	othersWait := s.barriers > 0 || t.next != nil
+	s.delist(t)
 	if t.Status == scsi.StatusGood && t.Takes > 0 {
 		c.info.BytesWritten += int64(t.Takes)
 	}
-	c.respond(t)
-	c.free(t)
+	c.replies.respond(t)
+	s.free(t)
 	if othersWait {
-		c.startWaiting()
+		s.startWaiting()
 	}
 }
 
-func (c *conn) reportFailure(t *task) {
+func (s *taskSet) reportFailure(t *task) {
+	c := s.conn
 	c.server.Counters.DiskErrors.Add(1)
 	message := "a SCSI command failed"
 	if errors.Is(t.Cause, scsi.ErrResumed) {
@@ -179,21 +198,21 @@ func (c *conn) reportFailure(t *task) {
 
 // reclaim takes t back from the reader or a worker. If it was aborted
 // meanwhile, it is freed, and reclaim returns false.
-func (c *conn) reclaim(t *task) bool {
+func (s *taskSet) reclaim(t *task) bool {
 	t.busy, t.cancel = false, nil
 	if t.Aborted() {
-		c.orphans--
-		c.free(t)
+		s.orphans--
+		s.free(t)
 		return false
 	}
 	return true
 }
 
-func (c *conn) free(t *task) {
+func (s *taskSet) free(t *task) {
 	t.Abandon()
 	t.buffer.Release()
 	t.burst.Release()
 	clear(t.partners)
 	*t = task{partners: t.partners[:0]}
-	c.spare = append(c.spare, t)
+	s.spare = append(s.spare, t)
 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hdfslun/hdfslun/target/internal/scsi"
 	"github.com/hdfslun/hdfslun/target/internal/wire"
 )
 
@@ -21,6 +20,7 @@ func (t timeout) Error() string { return string(t) }
 // ticks, so the hot path reads no clock, and a pause of this process is not held
 // against the peer.
 type watchdog struct {
+	conn   *conn
 	timer  *time.Timer
 	period time.Duration
 	pinged bool
@@ -38,69 +38,49 @@ func (w *watchdog) stop() {
 	}
 }
 
-func (c *conn) startWatchdog() {
+func (w *watchdog) start() {
+	c := w.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	shortest := min(c.limits.Patience, c.server.opt.StallLimit)
 	if c.limits.PingInterval > 0 {
 		shortest = min(shortest, c.limits.PingInterval)
 	}
-	c.watch.period = min(max(shortest/4, time.Millisecond), time.Second)
-	c.watch.timer = time.AfterFunc(c.watch.period, c.tick)
+	w.period = min(max(shortest/4, time.Millisecond), time.Second)
+	w.timer = time.AfterFunc(w.period, w.tick)
 }
 
-func (c *conn) tick() {
+func (w *watchdog) tick() {
+	c := w.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.ended {
 		return
 	}
-	if err := c.overdue(); err != nil {
+	if err := w.overdue(); err != nil {
 		c.unlocked(func() { c.close(err) })
 		return
 	}
-	w := &c.watch
 	w.timer.Reset(w.period)
-	c.refuseStalled()
+	c.tasks.refuseStalled()
 	if interval := c.limits.PingInterval; interval > 0 && w.silent >= interval && !w.pinged && c.nexus != nil {
 		w.pinged = true
 		h := wire.NewHeader(wire.NOPIn, wire.Final, wire.NoTag)
-		h.Set(wire.TargetTransferTag, c.newTransferTag())
-		c.send(&h, nil)
+		h.Set(wire.TargetTransferTag, c.replies.newTransferTag())
+		c.replies.send(&h, nil)
 	}
-	c.flush()
-}
-
-// refuseStalled counts one tick for each task, and answers BUSY to those that
-// have waited too long. Linux retries that for free, whereas it takes a disk
-// offline for good after a few commands that had no answer.
-func (c *conn) refuseStalled() {
-	var stalled []*task
-	for _, t := range c.tasks {
-		if t.GotOn() {
-			t.waited = 0
-		}
-		// No status may overtake the data that is on its way (RFC 7143, 11.4).
-		if t.waited += c.watch.period; t.waited > c.server.opt.StallLimit && !t.awaitsData() && t.Recall() {
-			stalled = append(stalled, t)
-		}
-	}
-	if len(stalled) > 0 {
-		c.abortWhere(func(t *task) bool { return slices.Contains(stalled, t) }, scsi.StatusBusy)
-		c.server.Counters.Stalled.Add(int64(len(stalled)))
-		c.server.opt.Log.Warn("answered BUSY to commands that have waited too long",
-			"initiator", c.info.Initiator, "target", c.info.Target, "commands", len(stalled))
-	}
+	c.replies.flush()
 }
 
 // overdue counts one tick.
-func (c *conn) overdue() error {
-	w, limits := &c.watch, &c.limits
+func (w *watchdog) overdue() error {
+	c := w.conn
+	limits := &c.limits
 	w.silent, w.blocked, w.owed = w.silent+w.period, w.blocked+w.period, w.owed+w.period
-	if !c.writing {
+	if !c.replies.writing {
 		w.blocked = 0
 	}
-	if !slices.ContainsFunc(c.tasks, (*task).awaitsData) {
+	if !slices.ContainsFunc(c.tasks.list, (*task).awaitsData) {
 		w.owed = 0
 	}
 	switch {

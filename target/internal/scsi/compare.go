@@ -20,11 +20,11 @@ const (
 	checkOneSector = 3
 )
 
-func (t *Task) byteCheck() byte { return t.CDB[1] >> 1 & 3 }
+func byteCheck(t *Task) byte { return t.CDB[1] >> 1 & 3 }
 
 // readPieces reads the range of t through its scratch space, and gives f each
 // piece with its offset in the range.
-func (t *Task) readPieces(ctx context.Context, f func(piece []byte, at int64) error) error {
+func readPieces(ctx context.Context, t *Task, f func(piece []byte, at int64) error) error {
 	for at := int64(0); at < t.length; at += pieceSize {
 		if t.Aborted() {
 			return StatusTaskAborted
@@ -41,9 +41,9 @@ func (t *Task) readPieces(ctx context.Context, f func(piece []byte, at int64) er
 	return nil
 }
 
-// compare checks the range of t against want, repeated as often as needed.
-func (t *Task) compare(ctx context.Context, want []byte) error {
-	return t.readPieces(ctx, func(piece []byte, at int64) error {
+// compareRange checks the range of t against want, repeated as often as needed.
+func compareRange(ctx context.Context, t *Task, want []byte) error {
+	return readPieces(ctx, t, func(piece []byte, at int64) error {
 		for len(piece) > 0 && len(want) > 0 {
 			expected := want[at%int64(len(want)):]
 			n := min(len(piece), len(expected))
@@ -64,38 +64,38 @@ func firstDifference(a, b []byte) (i int) {
 }
 
 // needPieces adds the scratch space for readPieces.
-func (t *Task) needPieces() { t.Space += int(min(t.length, pieceSize)) }
+func needPieces(t *Task) { t.Space += int(min(t.length, pieceSize)) }
 
 func decodeVerify(t *Task) error {
 	limit := int64(maxVerify)
-	if t.byteCheck() == checkEach {
+	if byteCheck(t) == checkEach {
 		limit = MaxTransfer
 	}
-	err := t.decodeRange(limit)
+	err := decodeRange(t, limit)
 	switch {
-	case err != nil, t.byteCheck() == checkNothing:
-	case t.byteCheck() == checkEach:
+	case err != nil, byteCheck(t) == checkNothing:
+	case byteCheck(t) == checkEach:
 		err = t.expect(int(t.length))
-	case t.byteCheck() == checkOneSector:
+	case byteCheck(t) == checkOneSector:
 		err = t.expect(int(min(t.length, t.unit.SectorSize)))
 	default:
 		err = badCDB(1)
 	}
-	t.needPieces()
+	needPieces(t)
 	return err
 }
 
 // verify is VERIFY (SBC-3, 5.29 to 5.31).
 func verify(ctx context.Context, t *Task) error {
-	return t.holding(ctx, t.unit.Medium, shared(t.off, t.length), func() error { return t.compare(ctx, t.data()) })
+	return t.holding(ctx, t.unit.Medium, shared(t.off, t.length), func() error { return compareRange(ctx, t, t.data()) })
 }
 
 func decodeWriteAndVerify(t *Task) error {
-	if t.byteCheck() > checkEach {
+	if byteCheck(t) > checkEach {
 		return badCDB(1)
 	}
 	err := decodeWrite(t)
-	t.needPieces()
+	needPieces(t)
 	return err
 }
 
@@ -113,14 +113,14 @@ func writeAndVerify(ctx context.Context, t *Task) error {
 		if err := m.disk.Flush(ctx); err != nil {
 			return err
 		}
-		return t.compare(ctx, t.data())
+		return compareRange(ctx, t, t.data())
 	})
 }
 
 func decodeOrWrite(t *Task) error {
 	err := decodeWrite(t)
-	t.needPieces()
-	t.flush = t.mustBeDurable()
+	needPieces(t)
+	t.flush = mustBeDurable(t)
 	return err
 }
 
@@ -131,7 +131,7 @@ func orWrite(ctx context.Context, t *Task) error {
 	}
 	m, data := t.unit.Medium, t.data()
 	return t.holding(ctx, m, exclusive(t.off, t.length), func() error {
-		err := t.readPieces(ctx, func(piece []byte, at int64) error {
+		err := readPieces(ctx, t, func(piece []byte, at int64) error {
 			for i, b := range piece {
 				data[int(at)+i] |= b
 			}
@@ -152,12 +152,12 @@ func decodeCompareAndWrite(t *Task) error {
 	if length := int64(t.CDB[13]) * t.unit.SectorSize; length > maxCompare || int64(t.Offered) != 2*length {
 		return badCDB(13)
 	}
-	if err := t.locate(t.u64(2), uint64(t.CDB[13]), 13, maxCompare); err != nil {
+	if err := locate(t, t.u64(2), uint64(t.CDB[13]), 13, maxCompare); err != nil {
 		return err
 	}
 	err := t.expect(t.Offered)
-	t.needPieces()
-	t.flush = t.mustBeDurable()
+	needPieces(t)
+	t.flush = mustBeDurable(t)
 	return err
 }
 
@@ -173,7 +173,7 @@ func compareAndWrite(ctx context.Context, t *Task) error {
 		store = m.disk.WriteAtomic
 	}
 	return t.holding(ctx, m, exclusive(t.off, t.length), func() error {
-		if err := t.compare(ctx, t.data()[:t.length]); err != nil {
+		if err := compareRange(ctx, t, t.data()[:t.length]); err != nil {
 			return err
 		}
 		if err := t.commit(); err != nil {

@@ -54,7 +54,7 @@ func extendedCopy(ctx context.Context, t *Task) error {
 	if len(list) == 0 {
 		return nil
 	}
-	segments, err := t.parseCopy(list)
+	segments, err := parseCopy(t, list)
 	if err != nil {
 		return err
 	}
@@ -74,7 +74,7 @@ func extendedCopy(ctx context.Context, t *Task) error {
 	for _, s := range segments {
 		record()
 		progress.segments++
-		if err := t.copySegment(ctx, s); err != nil {
+		if err := copySegment(ctx, t, s); err != nil {
 			progress.status = copyFailed
 			return err
 		}
@@ -93,7 +93,7 @@ func overwritesItsSource(segments []segment) bool {
 	})
 }
 
-func (t *Task) parseCopy(list []byte) ([]segment, error) {
+func parseCopy(t *Task, list []byte) ([]segment, error) {
 	targetBytes, segmentBytes := int64(be.Uint16(list[2:])), int64(be.Uint32(list[8:]))
 	inline := be.Uint32(list[12:])
 	if all := targetBytes + segmentBytes; all > maxCopyList || copyHeaderSize+all+int64(inline) > int64(len(list)) {
@@ -103,7 +103,7 @@ func (t *Task) parseCopy(list []byte) ([]segment, error) {
 		return nil, badParameter(12)
 	}
 	list = list[copyHeaderSize:]
-	units, err := t.parseCopyTargets(list[:targetBytes])
+	units, err := parseCopyTargets(t, list[:targetBytes])
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +131,7 @@ func (t *Task) parseCopy(list []byte) ([]segment, error) {
 
 // parseCopyTargets returns the unit of each descriptor, or nil for one that this
 // session may not use: it cannot tell those from units that do not exist.
-func (t *Task) parseCopyTargets(list []byte) ([]*Unit, error) {
+func parseCopyTargets(t *Task, list []byte) ([]*Unit, error) {
 	const nullDevice, deviceType = 0x20, 0x1f
 	if len(list) > maxCopyTargets*targetSize {
 		return nil, errTooManyTargetDescriptors
@@ -147,7 +147,7 @@ func (t *Task) parseCopyTargets(list []byte) ([]*Unit, error) {
 		}
 		var u *Unit
 		if d[1]&(nullDevice|deviceType) == 0 && d[5]&0x3f == designatorNAA && d[7] == 16 {
-			u = t.findUnit(d[8:24])
+			u = findUnit(t, d[8:24])
 		}
 		if size := int64(be.Uint32(d[28:]) & 0xffffff); u != nil && size != 0 && size != u.SectorSize {
 			return nil, badParameter(at + 29)
@@ -157,7 +157,7 @@ func (t *Task) parseCopyTargets(list []byte) ([]*Unit, error) {
 	return units, nil
 }
 
-func (t *Task) findUnit(naa []byte) *Unit {
+func findUnit(t *Task, naa []byte) *Unit {
 	if bytes.Equal(t.unit.Identity.naa[:], naa) {
 		return t.unit
 	}
@@ -202,7 +202,7 @@ func (s segment) permitted(n *Nexus) error {
 	return s.to.permits(n, accessWrite)
 }
 
-func (t *Task) copySegment(ctx context.Context, s segment) error {
+func copySegment(ctx context.Context, t *Task, s segment) error {
 	for _, u := range []*Unit{s.from, s.to} {
 		if !u.Medium.enter() {
 			return errCopyNoDevice
@@ -216,7 +216,7 @@ func (t *Task) copySegment(ctx context.Context, s segment) error {
 		if backwards {
 			at = s.length - done - int64(len(piece))
 		}
-		if err := t.copyPiece(ctx, s, piece, at); err != nil {
+		if err := movePiece(ctx, t, s, piece, at); err != nil {
 			return err
 		}
 		t.gotOn.Store(true)
@@ -227,7 +227,7 @@ func (t *Task) copySegment(ctx context.Context, s segment) error {
 	return nil
 }
 
-func (t *Task) copyPiece(ctx context.Context, s segment, piece []byte, at int64) error {
+func movePiece(ctx context.Context, t *Task, s segment, piece []byte, at int64) error {
 	from, to, n := s.from.Medium, s.to.Medium, int64(len(piece))
 	err := t.holding(ctx, from, shared(s.source+at, n), func() error { return from.disk.Read(ctx, piece, s.source+at) })
 	if err != nil {

@@ -130,14 +130,14 @@ func blockLimits(u *Unit) []byte {
 
 // readCapacity10 is READ CAPACITY(10) (SBC-3, 5.15).
 func readCapacity10(t *Task) error {
-	b := be.AppendUint32(nil, uint32(min(t.lastSector(), math.MaxUint32)))
+	b := be.AppendUint32(nil, uint32(min(lastSector(t), math.MaxUint32)))
 	return t.reply(be.AppendUint32(b, uint32(t.unit.SectorSize)), 8)
 }
 
 // readCapacity16 is READ CAPACITY(16) (SBC-3, 5.16).
 func readCapacity16(t *Task) error {
 	b := make([]byte, 32)
-	be.PutUint64(b, t.lastSector())
+	be.PutUint64(b, lastSector(t))
 	be.PutUint32(b[8:], uint32(t.unit.SectorSize))
 	b[13] = t.unit.physicalExponent()
 	b[14] = bit(t.unit.thin(), 0xc0) // LBPME, LBPRZ
@@ -145,7 +145,7 @@ func readCapacity16(t *Task) error {
 }
 
 // lastSector also notes that the initiator has asked.
-func (t *Task) lastSector() uint64 {
+func lastSector(t *Task) uint64 {
 	t.link.informed.Store(true)
 	t.unit.Medium.inform(t.nexus)
 	return max(t.unit.sectors(), 1) - 1

@@ -42,14 +42,14 @@ func unmap(ctx context.Context, t *Task) error {
 		}
 	}
 	for _, r := range ranges {
-		if err := t.deallocate(ctx, r); err != nil {
+		if err := deallocate(ctx, t, r); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *Task) deallocate(ctx context.Context, r claim) error {
+func deallocate(ctx context.Context, t *Task, r claim) error {
 	m := t.unit.Medium
 	return t.holding(ctx, m, r, func() error { return m.disk.Unmap(ctx, r.off, r.end-r.off) })
 }
@@ -60,10 +60,10 @@ func decodeWriteSame(t *Task) error {
 	if flags&(anchor|obsolete) != 0 || flags&unmapBit != 0 && !t.unit.thin() || flags&noData != 0 && len(t.command.usage) == 10 {
 		return badCDB(1)
 	}
-	if err := t.decodeRange(maxWriteSame); err != nil {
+	if err := decodeRange(t, maxWriteSame); err != nil {
 		return err
 	}
-	if _, count, countAt := t.addressed(); count == 0 { // WSNZ is set
+	if _, count, countAt := addressed(t); count == 0 { // WSNZ is set
 		return badCDB(countAt)
 	}
 	if flags&noData == 0 {
@@ -73,7 +73,7 @@ func decodeWriteSame(t *Task) error {
 		return errInvalidFieldInIU
 	}
 	t.Takes, t.Space = t.Wanted, t.Wanted
-	t.needPieces()
+	needPieces(t)
 	t.flush = !t.unit.writeCache()
 	return nil
 }
@@ -83,7 +83,7 @@ func decodeWriteSame(t *Task) error {
 func writeSame(ctx context.Context, t *Task) error {
 	sector, piece := t.data(), t.scratch()
 	if t.unit.thin() && !slices.ContainsFunc(sector, func(b byte) bool { return b != 0 }) {
-		return t.deallocate(ctx, exclusive(t.off, t.length))
+		return deallocate(ctx, t, exclusive(t.off, t.length))
 	}
 	clear(piece)
 	for part := range slices.Chunk(piece, int(t.unit.SectorSize)) {
@@ -91,7 +91,7 @@ func writeSame(ctx context.Context, t *Task) error {
 	}
 	for at := int64(0); at < t.length; at += pieceSize {
 		n := min(pieceSize, t.length-at)
-		if err := t.transfer(ctx, t.unit.Medium.disk.Write, piece[:n], exclusive(t.off+at, n)); err != nil {
+		if err := transfer(ctx, t, t.unit.Medium.disk.Write, piece[:n], exclusive(t.off+at, n)); err != nil {
 			return err
 		}
 	}

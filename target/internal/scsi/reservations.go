@@ -137,7 +137,7 @@ func (m *Medium) commit(ctx context.Context, r *reservations) error {
 }
 
 // withReservations calls f while no other command changes any reservation.
-func (t *Task) withReservations(ctx context.Context, f func(m *Medium, r *reservations) error) error {
+func withReservations(ctx context.Context, t *Task, f func(m *Medium, r *reservations) error) error {
 	m := t.unit.Medium
 	select {
 	case m.changing <- struct{}{}:
@@ -175,7 +175,7 @@ func (m *Medium) conflicts(n *Nexus, a access) bool {
 
 // reserve is RESERVE(6) and (10) (SPC-2, 7.21).
 func reserve(ctx context.Context, t *Task) error {
-	return t.changeReserve(ctx, func(m *Medium) error {
+	return changeReserve(ctx, t, func(m *Medium) error {
 		if !m.reservedBy.CompareAndSwap(nil, t.nexus) && m.reservedBy.Load() != t.nexus {
 			return StatusReservationConflict
 		}
@@ -188,18 +188,18 @@ func reserve(ctx context.Context, t *Task) error {
 
 // release is RELEASE(6) and (10) (SPC-2, 7.16).
 func release(ctx context.Context, t *Task) error {
-	return t.changeReserve(ctx, func(m *Medium) error {
+	return changeReserve(ctx, t, func(m *Medium) error {
 		m.reservedBy.CompareAndSwap(t.nexus, nil)
 		return nil
 	})
 }
 
 // changeReserve calls change unless persistent reservations are in use (SPC-4, 5.13.3).
-func (t *Task) changeReserve(ctx context.Context, change func(*Medium) error) error {
+func changeReserve(ctx context.Context, t *Task, change func(*Medium) error) error {
 	if thirdPartyOrExtent := t.CDB[1]&0x13 != 0; thirdPartyOrExtent {
 		return badCDB(1)
 	}
-	return t.withReservations(ctx, func(m *Medium, r *reservations) error {
+	return withReservations(ctx, t, func(m *Medium, r *reservations) error {
 		switch {
 		case r.admits(t.nexus.initiator):
 			return nil

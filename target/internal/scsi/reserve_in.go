@@ -5,7 +5,7 @@ import "context"
 // persistentReserveIn is PERSISTENT RESERVE IN (SPC-4, 6.15).
 func persistentReserveIn(ctx context.Context, t *Task) error {
 	const readKeys, readReservation, reportCapabilities, readFullStatus = 0, 1, 2, 3
-	return t.withReservations(ctx, func(m *Medium, r *reservations) error {
+	return withReservations(ctx, t, func(m *Medium, r *reservations) error {
 		if m.reservedBy.Load() != nil {
 			return StatusReservationConflict
 		}

@@ -47,7 +47,7 @@ type change struct {
 // is not a loss of power.
 func persistentReserveOut(ctx context.Context, t *Task) error {
 	var c *change
-	err := t.withReservations(ctx, func(m *Medium, r *reservations) error {
+	err := withReservations(ctx, t, func(m *Medium, r *reservations) error {
 		if m.reservedBy.Load() != nil {
 			return StatusReservationConflict
 		}
@@ -73,11 +73,11 @@ func persistentReserveOut(ctx context.Context, t *Task) error {
 	if err != nil || t.command.action() != actionPreemptAndAbort {
 		return err
 	}
-	return t.fence(ctx, c.preempted)
+	return fence(ctx, t, c.preempted)
 }
 
 // fence aborts the tasks of ports, and waits until the disk is done with them.
-func (t *Task) fence(ctx context.Context, ports []string) error {
+func fence(ctx context.Context, t *Task, ports []string) error {
 	m := t.unit.Medium
 	for _, l := range m.linksOf(func(n *Nexus) bool { return n != t.nexus && slices.Contains(ports, n.initiator) }) {
 		l.nexus.session.AbortTasks(l.number, true)
