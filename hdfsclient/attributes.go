@@ -54,7 +54,7 @@ func (c *Client) XAttrs(ctx context.Context, path string) (map[string][]byte, er
 	err := c.at(ctx, "list the attributes of", path, func(c *Client, path string) error {
 		return c.ask(ctx, "getXAttrs", &wire.XAttrRequest{Path: path}, &resp)
 	})
-	if err != nil && !c.onlyInView(path, err) {
+	if err != nil && !c.view.aloneHas(path, err) {
 		return nil, err
 	}
 	attrs := make(map[string][]byte, len(resp.XAttrs))

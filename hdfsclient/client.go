@@ -3,7 +3,6 @@ package hdfsclient
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io/fs"
 	"sync/atomic"
@@ -32,14 +31,7 @@ var ErrCredentials = kerberos.ErrCredentials
 var errClosed = fmt.Errorf("the HDFS client: %w", fs.ErrClosed)
 
 // Client acts on a cluster as one user. Its paths are absolute, not relative to the URL's.
-type Client struct {
-	*cluster
-	user     string
-	login    *kerberos.Login // nil without Kerberos
-	local    *localUser      // nil unless it is from As
-	namenode *rpc.NameNode
-	checked  atomic.Int64 // when As last looked at the ticket cache, in Unix nanoseconds
-}
+type Client struct{ caller }
 
 // cluster is what the users of one Dial share.
 type cluster struct {
@@ -123,52 +115,6 @@ func newCluster(s settings, opt Options) *cluster {
 	return cl
 }
 
-// hail makes the first call, and settles the options that depend on the cluster.
-func (c *Client) hail(ctx context.Context) error {
-	var resp wire.DefaultsResponse
-	c.calls.Add(1)
-	switch err := c.namenode.Hail(ctx, "getServerDefaults", &wire.Empty{}, &resp); {
-	case errors.Is(err, ErrCredentials):
-		return err
-	case errors.As(err, new(*rpc.Unavailable)):
-		return fmt.Errorf("%w; check that HDFS runs, and that the address is the NameNode's RPC port or a nameservice in HADOOP_CONF_DIR", err)
-	case errors.Is(err, syscall.EACCES) && c.Delegated():
-		return fmt.Errorf("%w: %w; fetch a new token for HADOOP_TOKEN_FILE_LOCATION, or give a keytab", ErrCredentials, err)
-	case errors.Is(err, syscall.EACCES) && c.login == nil:
-		return fmt.Errorf("%w; if the cluster uses Kerberos, set HADOOP_CONF_DIR, and run kinit or give a keytab", err)
-	case err != nil:
-		return err
-	}
-	var err error
-	if c.routed, err = c.namenode.IsRouter(ctx); err != nil {
-		return err
-	}
-	c.defaults = resp.Defaults
-	c.defaults.BlockSize = cmp.Or(c.settings.blockSize, c.defaults.BlockSize)
-	if chunk := c.defaults.BytesPerChecksum; chunk <= 0 || packetSize%chunk != 0 {
-		return fmt.Errorf("dfs.bytes-per-checksum is %d, and must be a power of two up to %d", chunk, packetSize)
-	}
-	if c.defaults.EncryptTransfer {
-		c.datanodes.Key = c.encryptionKey
-	}
-	c.opt.Replication = max(1, cmp.Or(c.opt.Replication, int(c.settings.replication), c.defaults.Replication))
-	c.opt.MinReplicas = cmp.Or(c.opt.MinReplicas, min(2, c.opt.Replication))
-	if c.opt.MinReplicas > c.opt.Replication {
-		return fmt.Errorf("the minimum of %d replicas is more than the replication, %d", c.opt.MinReplicas, c.opt.Replication)
-	}
-	return nil
-}
-
-func (c *Client) encryptionKey(ctx context.Context, fresh bool) (*wire.DataEncryptionKey, error) {
-	if key := c.transferKey.Load(); key != nil && !fresh && time.Until(time.UnixMilli(key.Expiry)) > time.Minute {
-		return key, nil
-	}
-	var resp wire.KeyResponse
-	err := c.ask(ctx, "getDataEncryptionKey", &wire.Empty{}, &resp)
-	c.transferKey.Store(resp.Key)
-	return resp.Key, err
-}
-
 // As returns a client that acts as a local user: by name on a plain cluster or with Options.Proxy, and else by that
 // user's own ticket cache. It is cheap enough to call for each request. A client that has fallen out of the pool
 // behind it keeps working, with its open files.
@@ -201,29 +147,6 @@ func (c *Client) As(name string, uid uint32) (*Client, error) {
 	return fresh, nil
 }
 
-// stillValid notices within a second that the user has run kdestroy, or kinit as someone else.
-func (c *Client) stillValid() bool {
-	now := time.Now().UnixNano()
-	if c.login == nil || c.proxied() || now-c.checked.Load() < int64(time.Second) {
-		return true
-	}
-	valid := c.login.Current()
-	if valid {
-		c.checked.Store(now)
-	}
-	return valid
-}
-
-func (c *Client) retire() {
-	c.namenode.Drain()
-	if c.login != nil && !c.proxied() {
-		c.login.Close()
-	}
-}
-
-// proxied reports whether the client's login is that of another, who acts for it.
-func (c *Client) proxied() bool { return c.local != nil && c.opt.Proxy }
-
 // Close ends a client from Dial, and with it those from As and all writers. On one of those it does nothing.
 func (c *Client) Close() error {
 	if c != c.owner {
@@ -252,45 +175,4 @@ type Calls struct{ Total, Mutating uint64 }
 func (c *Client) Calls() Calls {
 	changes := c.changes.Load()
 	return Calls{Total: c.calls.Load(), Mutating: changes}
-}
-
-// ask makes a NameNode call that changes nothing.
-func (c *Client) ask(ctx context.Context, method string, req, resp any) error {
-	if c.life.Err() != nil {
-		return errClosed
-	}
-	c.calls.Add(1)
-	return c.namenode.Ask(ctx, method, req, resp)
-}
-
-// tell makes a call that only an active NameNode takes.
-func (c *Client) tell(ctx context.Context, method string, req, resp any) error {
-	if c.life.Err() != nil {
-		return errClosed
-	}
-	c.calls.Add(1)
-	return c.namenode.Call(ctx, method, req, resp)
-}
-
-// change makes a NameNode call that is journalled.
-func (c *Client) change(ctx context.Context, method string, req, resp any) error {
-	defer c.changes.Add(1)
-	err := c.tell(ctx, method, req, resp)
-	if errors.Is(err, syscall.EDQUOT) {
-		c.quotas.exceeded()
-	}
-	return err
-}
-
-// chore does in the background what is good to do and safe to leave undone.
-func (c *Client) chore(what, path string, do func(context.Context) error) {
-	if !c.chores.TryAcquire(1) {
-		return
-	}
-	go func() {
-		defer c.chores.Release(1)
-		if err := do(c.life); err != nil {
-			c.opt.Logger.Debug("could not "+what, "path", path, "error", err)
-		}
-	}()
 }

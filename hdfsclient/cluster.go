@@ -54,7 +54,7 @@ func (c *Client) DataNodes(ctx context.Context) ([]DataNode, error) {
 	return nodes, nil
 }
 
-func (c *Client) report(ctx context.Context, kind int64) ([]wire.DatanodeInfo, error) {
+func (c *caller) report(ctx context.Context, kind int64) ([]wire.DatanodeInfo, error) {
 	var resp wire.ReportResponse
 	err := c.ask(ctx, "getDatanodeReport", &wire.Number{Value: kind}, &resp)
 	return resp.Nodes, err
@@ -90,7 +90,7 @@ func (c *Client) Snapshots(ctx context.Context, dir string) (snapshots []string,
 
 // full tells why the NameNode found too few DataNodes for a block, which it reports in the same words whether they
 // are full or gone.
-func (c *Client) full(ctx context.Context, blockSize int64, needed int) bool {
+func (c *caller) full(ctx context.Context, blockSize int64, needed int) bool {
 	// The NameNode also sets room aside for the blocks that are being written.
 	room := 8 * blockSize
 	if live, err := c.report(ctx, wire.ReportLive); err == nil {

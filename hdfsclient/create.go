@@ -49,13 +49,13 @@ func (c *Client) Create(ctx context.Context, name string, opt CreateOptions) (w 
 		}
 		return err
 	})
-	return w, c.unlessInView(name, err)
+	return w, c.view.explain(name, err)
 }
 
 // leastBlock finds the number in a NameNode's refusal of a small block, in the words of 2.10 and of 3.4.
 var leastBlock = regexp.MustCompile(`min-block-size(?:\): \d+ < |=)(\d+)`)
 
-func (c *Client) create(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
+func (c *caller) create(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
 	var resp wire.StatusResponse
 	chunk := int64(c.defaults.BytesPerChecksum)
 	req.BlockSize = max(req.BlockSize, (c.minBlockSize.Load()+chunk-1)/chunk*chunk)
@@ -79,7 +79,7 @@ func (c *Client) create(ctx context.Context, req *wire.CreateRequest) (*wire.Fil
 }
 
 // adopt returns the file that an earlier try of a request made, which is the one on which it holds the lease.
-func (c *Client) adopt(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
+func (c *caller) adopt(ctx context.Context, req *wire.CreateRequest) (*wire.FileStatus, error) {
 	var resp wire.StatusResponse
 	err := c.ask(ctx, "getFileInfo", &wire.Name{Name: req.Path}, &resp)
 	if err == nil && resp.Status != nil {
@@ -120,7 +120,7 @@ func (c *Client) Append(ctx context.Context, name string) (w *Writer, err error)
 }
 
 // reopened returns what the NameNode answered to an append whose reply was lost.
-func (c *Client) reopened(ctx context.Context, name string) (wire.AppendResponse, error) {
+func (c *caller) reopened(ctx context.Context, name string) (wire.AppendResponse, error) {
 	var status wire.StatusResponse
 	var blocks wire.LocationsResponse
 	err := c.ask(ctx, "getFileInfo", &wire.Name{Name: name}, &status)

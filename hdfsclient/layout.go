@@ -80,7 +80,7 @@ func (l *layout) continues(old *layout, length int64) bool {
 }
 
 // locate asks the NameNode for a file's layout.
-func (c *Client) locate(ctx context.Context, f *file) (*layout, error) {
+func (c blockReader) locate(ctx context.Context, f *file) (*layout, error) {
 	var resp wire.LocationsResponse
 	if err := c.ask(ctx, "getBlockLocations", &wire.LocationsRequest{Path: f.path, Length: math.MaxInt64 / 2}, &resp); err != nil {
 		return nil, err
@@ -105,15 +105,15 @@ func (c *Client) locate(ctx context.Context, f *file) (*layout, error) {
 	return l, nil
 }
 
-func (c *Client) keyProvider() string {
+func (c *caller) keyProvider() string {
 	return cmp.Or(c.defaults.KeyProvider, c.settings.values["hadoop.security.key.provider.path"])
 }
 
-func (c *Client) cipher(ctx context.Context, info *wire.FileEncryptionInfo) (*kms.Cipher, error) {
+func (c *caller) cipher(ctx context.Context, info *wire.FileEncryptionInfo) (*kms.Cipher, error) {
 	return kms.Client{Provider: c.keyProvider(), User: c.user, Kerberos: c.login, Proxy: c.proxied()}.Open(ctx, info)
 }
 
-func (c *Client) newLayout(located *wire.LocatedBlocks) (l *layout, err error) {
+func (c blockReader) newLayout(located *wire.LocatedBlocks) (l *layout, err error) {
 	l = &layout{growing: located.UnderConstruction}
 	if located.Erasure != nil {
 		if l.policy, err = erasure.NewPolicy(*located.Erasure); err != nil {
@@ -160,7 +160,7 @@ func unitsOf(group datanode.Block, located wire.LocatedBlock, policy *erasure.Po
 
 // measure locates a file and returns its length, which is at least all that was synced. If the first replica of an
 // open block has less than wanted, the others are asked too.
-func (c *Client) measure(ctx context.Context, f *file, wanted int64) (int64, error) {
+func (c blockReader) measure(ctx context.Context, f *file, wanted int64) (int64, error) {
 	for attempt := 0; ; attempt++ {
 		l, err := c.locate(ctx, f)
 		if err != nil {

@@ -43,7 +43,7 @@ func (w *Writer) keepLease() {
 }
 
 // recoverLease starts to close a file whose writer is gone, and reports whether it is closed.
-func (c *Client) recoverLease(ctx context.Context, path string) (bool, error) {
+func (c *caller) recoverLease(ctx context.Context, path string) (bool, error) {
 	var closed wire.Result
 	err := c.change(ctx, "recoverLease", &wire.LeaseRequest{Path: path, Client: newLeaseName()}, &closed)
 	if rpc.Is(err, "AlreadyBeingCreatedException") { // it closes by itself once the DataNodes have reported
@@ -53,7 +53,7 @@ func (c *Client) recoverLease(ctx context.Context, path string) (bool, error) {
 }
 
 // awaitClosed waits until a file is closed. With force it has the lease recovered.
-func (c *Client) awaitClosed(ctx context.Context, path string, force bool) error {
+func (c *caller) awaitClosed(ctx context.Context, path string, force bool) error {
 	deadline := time.Now().Add(c.opt.Timeout)
 	var forced time.Time
 	for pause := (rpc.Backoff{Next: 10 * time.Millisecond, Max: 100 * time.Millisecond}); ; {

@@ -35,7 +35,7 @@ func (cl *cluster) newClient(user string, auth rpc.Auth) *Client {
 	const key = "dfs.namenode.kerberos.principal"
 	_, auth.Realm, _ = strings.Cut(cl.settings.values[key], "@")
 	auth.Least, auth.Pattern = cl.settings.rpc, cmp.Or(cl.settings.values[key+".pattern"], "*")
-	return &Client{cluster: cl, user: user, login: auth.Kerberos, namenode: cl.service.As(auth)}
+	return &Client{caller{cluster: cl, user: user, login: auth.Kerberos, namenode: cl.service.As(auth)}}
 }
 
 func (cl *cluster) logIn(source kerberos.Source) (*Client, error) {

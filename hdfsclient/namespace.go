@@ -79,13 +79,13 @@ func (c *Client) Stat(ctx context.Context, name string) (info FileInfo, err erro
 		}
 		return err
 	})
-	if c.onlyInView(name, err) {
-		return c.madeUp(name), nil
+	if c.view.aloneHas(name, err) {
+		return c.view.madeUp(name, c.owner.user), nil
 	}
 	return info, err
 }
 
-func (c *Client) stat(ctx context.Context, name string) (FileInfo, error) {
+func (c *caller) stat(ctx context.Context, name string) (FileInfo, error) {
 	var resp wire.StatusResponse
 	if err := c.ask(ctx, "getFileInfo", &wire.Name{Name: name}, &resp); err != nil {
 		return FileInfo{}, err
@@ -111,7 +111,7 @@ func (c *Client) List(ctx context.Context, dir, after string) (page []FileInfo, 
 		}
 		return nil
 	})
-	if c.onlyInView(dir, err) {
+	if c.view.aloneHas(dir, err) {
 		return c.withLinks(ctx, dir, after, nil, false), false, nil
 	} else if err != nil {
 		return nil, false, err
@@ -145,13 +145,13 @@ func (c *Client) Mkdir(ctx context.Context, path string, mode fs.FileMode) error
 func (c *Client) MkdirMasked(ctx context.Context, path string, mode, umask fs.FileMode) error {
 	req := wire.MkdirsRequest{Path: path}
 	req.Permission, req.Unmasked = modes(mode, umask)
-	return c.unlessInView(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
+	return c.view.explain(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
 }
 
 // MkdirAll makes a directory and those above it.
 func (c *Client) MkdirAll(ctx context.Context, path string, mode fs.FileMode) error {
 	req := wire.MkdirsRequest{Path: path, Permission: permissionOf(mode), Parents: true}
-	return c.unlessInView(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
+	return c.view.explain(path, c.update(ctx, "mkdir", "mkdirs", &req, &req.Path))
 }
 
 // Rename moves a file or a directory atomically, or fails with EEXIST if the new name is taken.
@@ -195,7 +195,7 @@ func (c *Client) rename(ctx context.Context, from, to string, overwrite bool) er
 	destination, target, err := c.route(ctx, to)
 	switch {
 	case err != nil:
-		return c.unlessInView(to, err)
+		return c.view.explain(to, err)
 	case source.cluster != destination.cluster:
 		return syscall.EXDEV
 	}
@@ -245,7 +245,7 @@ func (c *Client) remove(ctx context.Context, path string, recursive bool) error 
 }
 
 // changeOr makes a journalled call that may answer no, which means the given error.
-func (c *Client) changeOr(ctx context.Context, method string, req any, no error) error {
+func (c *caller) changeOr(ctx context.Context, method string, req any, no error) error {
 	var result wire.Result
 	if err := c.change(ctx, method, req, &result); err != nil || result.OK {
 		return err
@@ -312,7 +312,7 @@ func (c *Client) Access(ctx context.Context, path string, rwx uint32) error {
 		return c.ask(ctx, "checkAccess", &wire.PathNumber{Path: path, Value: int(rwx & 7)}, nil)
 	})
 	switch {
-	case !c.onlyInView(path, err):
+	case !c.view.aloneHas(path, err):
 		return err
 	case rwx&2 != 0:
 		return pathError("access", path, syscall.EACCES)

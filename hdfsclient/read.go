@@ -46,8 +46,13 @@ func (e *replicaError) allAnswered() bool {
 	return len(e.causes) > 0
 }
 
+// blockReader finds a file's blocks and reads them. What it learns is kept in the file.
+type blockReader struct{ *caller }
+
+func (c *caller) blocks() blockReader { return blockReader{c} }
+
 // read fills p from a file. Locations go stale and tokens lapse, so no failure counts until it recurs with fresh ones.
-func (c *Client) read(ctx context.Context, f *file, p []byte, off int64, good func([]byte) bool) (err error) {
+func (c blockReader) read(ctx context.Context, f *file, p []byte, off int64, good func([]byte) bool) (err error) {
 	end := off + int64(len(p))
 	if off < 0 || end < 0 {
 		return syscall.EINVAL
@@ -96,7 +101,7 @@ func (p *patience) wait(ctx context.Context, limit time.Duration) bool {
 }
 
 // refresh locates a file that must reach at least to end.
-func (c *Client) refresh(ctx context.Context, f *file, end int64) error {
+func (c blockReader) refresh(ctx context.Context, f *file, end int64) error {
 	if end <= f.known.Load() {
 		_, err := c.locate(ctx, f)
 		return err
@@ -109,7 +114,7 @@ func (c *Client) refresh(ctx context.Context, f *file, end int64) error {
 }
 
 // verdict calls a failure damage only if no replica is left unheard, as one on a dead DataNode would be.
-func (c *Client) verdict(ctx context.Context, f *file, cause error) error {
+func (c blockReader) verdict(ctx context.Context, f *file, cause error) error {
 	failed, ok := cause.(*replicaError) //nolint:errorlint // one inside a failure of erasure coding is about a single unit
 	if !ok || !failed.allAnswered() {
 		return cause
@@ -127,7 +132,7 @@ func (c *Client) verdict(ctx context.Context, f *file, cause error) error {
 	return fmt.Errorf("%w: %w", store.ErrDamaged, cause)
 }
 
-func (c *Client) readLayout(ctx context.Context, f *file, l *layout, p []byte, off int64, good func([]byte) bool) error {
+func (c blockReader) readLayout(ctx context.Context, f *file, l *layout, p []byte, off int64, good func([]byte) bool) error {
 	if e, room := l.find(off); room >= int64(len(p)) && e != nil && l.policy == nil {
 		return c.readBlock(ctx, f, &e.Block, blockRead{p, off - e.offset, l.cipher, e.offset, good})
 	}
@@ -149,7 +154,7 @@ func (c *Client) readLayout(ctx context.Context, f *file, l *layout, p []byte, o
 	return nil
 }
 
-func (c *Client) readExtent(ctx context.Context, f *file, policy *erasure.Policy, e *extent, p []byte, off int64) error {
+func (c blockReader) readExtent(ctx context.Context, f *file, policy *erasure.Policy, e *extent, p []byte, off int64) error {
 	if policy == nil {
 		return c.readBlock(ctx, f, &e.Block, blockRead{p: p, off: off})
 	}
@@ -177,7 +182,7 @@ type blockRead struct {
 	good   func([]byte) bool // if set, in place of HDFS's checksums
 }
 
-func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r blockRead) error {
+func (c blockReader) readBlock(ctx context.Context, f *file, b *datanode.Block, r blockRead) error {
 	if len(r.p) == 0 {
 		return nil
 	}
@@ -208,7 +213,7 @@ func (c *Client) readBlock(ctx context.Context, f *file, b *datanode.Block, r bl
 }
 
 // reportDamage has the NameNode replace a replica for which another stood in, if HDFS's own checksums condemn it.
-func (c *Client) reportDamage(f *file, b *datanode.Block, n *datanode.Node, off int64, size int) {
+func (c blockReader) reportDamage(f *file, b *datanode.Block, n *datanode.Node, off int64, size int) {
 	if f.layout.Load().open { // the writer may be another process, and a read with checksums could then cost the replica
 		return
 	}

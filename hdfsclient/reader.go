@@ -46,7 +46,7 @@ func (c *Client) open(ctx context.Context, path string) (*Reader, error) {
 	if c.routed || strings.Contains(path, "/.snapshot/") || strings.HasPrefix(path, "/.reserved/raw/") {
 		r.file.path = path // the ID would name a stranger, or the present, decrypted file
 	}
-	if r.info.Size, err = c.measure(ctx, &r.file, 0); err != nil {
+	if r.info.Size, err = c.blocks().measure(ctx, &r.file, 0); err != nil {
 		return nil, staleIfGone(err)
 	}
 	if _, err := c.Find(ctx, path, info.ID); err != nil { // the blocks must be those of the file that was described
@@ -122,7 +122,7 @@ func (r *Reader) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 func (r *Reader) fill(ctx context.Context, p []byte, off int64) error {
 	deadline := time.Now().Add(r.client.opt.Timeout / 2)
 	for pause := (rpc.Backoff{Next: 100 * time.Millisecond, Max: time.Second}); ; {
-		err := r.client.read(ctx, &r.file, p, off, nil)
+		err := r.client.blocks().read(ctx, &r.file, p, off, nil)
 		if err == nil || !errors.As(err, new(*replicaError)) || errors.Is(err, store.ErrDamaged) {
 			return err
 		}

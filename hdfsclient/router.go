@@ -44,7 +44,7 @@ func (c *Client) Find(ctx context.Context, name string, id uint64) (string, erro
 
 // mayHaveRun reports whether an error may be about the work of the call itself. A NameNode knows a repeated call, and
 // answers as it did the first time; most routers hide from it that the call is a repetition.
-func (c *Client) mayHaveRun(err error) bool {
+func (c *caller) mayHaveRun(err error) bool {
 	remote, ok := errors.AsType[*rpc.Error](err)
 	return ok && remote.Repeated && c.routed
 }

@@ -78,7 +78,7 @@ func nameOf(t testing.TB, cluster *hdfstest.Cluster, n *datanode.Node) string {
 
 func firstExtent(t testing.TB, c *Client, path string) extent {
 	t.Helper()
-	l, err := c.locate(t.Context(), &file{path: path})
+	l, err := c.blocks().locate(t.Context(), &file{path: path})
 	must(t, err)
 	return l.extents[0]
 }
@@ -154,7 +154,7 @@ func (w ward) storeWithFrozenNode(t *testing.T, c *Client, d string) {
 	b := firstExtent(t, reader, d+"/log").Block
 	slices.SortFunc(b.Nodes, func(n, _ *datanode.Node) int { return map[bool]int{true: -1, false: 1}[n.Addr == frozen.Addr] })
 	read := make(chan error)
-	go func() { read <- reader.readBlock(ctx, &file{}, &b, blockRead{p: make([]byte, 100)}) }()
+	go func() { read <- reader.blocks().readBlock(ctx, &file{}, &b, blockRead{p: make([]byte, 100)}) }()
 
 	wantUnwell(t, appendSynced(ctx, log, data))
 	if !slices.Contains(c.datanodes.Suspects(), frozen) {

@@ -37,7 +37,7 @@ func (w ward) stutteringNode(t *testing.T, c *Client, d string) {
 	b = reader.datanodes.Block(wire.LocatedBlock{Block: b.ExtendedBlock, Token: b.Token, Nodes: datanode.Infos(b.Nodes)})
 	eventually(t, func() error {
 		p := make([]byte, len(data))
-		must(t, reader.readBlock(ctx, &file{}, &b, blockRead{p: p}))
+		must(t, reader.blocks().readBlock(ctx, &file{}, &b, blockRead{p: p}))
 		if wantBytes(t, p, data); b.Replicas()[0].Addr == slow.Addr {
 			return errors.New("the slow node is still asked first")
 		}

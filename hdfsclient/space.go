@@ -40,7 +40,7 @@ func (c *Client) space(ctx context.Context, dir string, own bool) (s Space, err 
 		s = Space{Total: stats.Capacity, Free: stats.Remaining, ClusterTotal: stats.Capacity, ClusterFree: stats.Remaining}
 		return c.quotas.apply(ctx, c, dir, own, s.limit)
 	}
-	if err = c.at(ctx, "measure the space under", dir, measure); c.onlyInView(dir, err) {
+	if err = c.at(ctx, "measure the space under", dir, measure); c.view.aloneHas(dir, err) {
 		err = pathError("measure the space under", dir, measure(c, "/"))
 	}
 	for _, bytes := range []*int64{&s.Total, &s.Free, &s.ClusterTotal, &s.ClusterFree} {

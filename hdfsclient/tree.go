@@ -121,7 +121,7 @@ func (t *tree) ReadAt(ctx context.Context, name string, p []byte, off int64, goo
 			return err
 		}
 	}
-	return t.withFile("read", name, func(f *file) error { return t.client.read(ctx, f, p, off, good) })
+	return t.withFile("read", name, func(f *file) error { return t.client.blocks().read(ctx, f, p, off, good) })
 }
 
 // locateOnce has the readers that reach a file together, as sequential ones do, share one call to the NameNode.
@@ -138,7 +138,7 @@ func (t *tree) locateOnce(ctx context.Context, name string) error {
 	defer close(located)
 	defer t.locating.Delete(name)
 	return t.withFile("read", name, func(f *file) error {
-		l, err := t.client.locate(ctx, f)
+		l, err := t.client.blocks().locate(ctx, f)
 		if err == nil && !l.open {
 			f.reached(l.size())
 		}
@@ -148,7 +148,7 @@ func (t *tree) locateOnce(ctx context.Context, name string) error {
 
 func (t *tree) Length(ctx context.Context, name string) (length int64, err error) {
 	err = t.withFile("measure", name, func(f *file) (err error) {
-		length, err = t.client.measure(ctx, f, 0)
+		length, err = t.client.blocks().measure(ctx, f, 0)
 		f.reached(length)
 		return err
 	})

@@ -17,7 +17,7 @@ var _ store.Healer = (*Store)(nil)
 // erasure-coded file.
 func (s *Store) Heal(ctx context.Context, name string) (bad int, _ error) {
 	c, f := s.client, &file{path: path.Join(s.client.Root(), name)}
-	l, err := c.locate(ctx, f)
+	l, err := c.blocks().locate(ctx, f)
 	if err != nil || l.open || l.policy != nil {
 		return 0, storeError(pathError("verify", f.path, err))
 	}

@@ -106,8 +106,9 @@ func (v *view) pins(name string) bool {
 	return v != nil && slices.Contains(v.Children(path.Dir(name)), path.Base(name))
 }
 
-func (c *Client) madeUp(name string) FileInfo {
-	return FileInfo{Name: path.Base(name), Mode: fs.ModeDir | 0o555, Owner: c.owner.user, ModTime: c.view.made, AccessTime: c.view.made}
+// madeUp describes a directory that only the mount table has.
+func (v *view) madeUp(name, owner string) FileInfo {
+	return FileInfo{Name: path.Base(name), Mode: fs.ModeDir | 0o555, Owner: owner, ModTime: v.made, AccessTime: v.made}
 }
 
 // withLinks adds to a page of a listing the links that belong in it. A link hides an entry of its name.
@@ -119,7 +120,7 @@ func (c *Client) withLinks(ctx context.Context, dir, after string, page []FileIn
 	for _, name := range links {
 		info, err := c.Stat(ctx, path.Join(dir, name))
 		if err != nil { // one cluster that is down must not hide the others
-			info = c.madeUp(name)
+			info = c.view.madeUp(name, c.owner.user)
 		}
 		page = append(page, info)
 	}
@@ -127,14 +128,14 @@ func (c *Client) withLinks(ctx context.Context, dir, after string, page []FileIn
 	return page
 }
 
-// onlyInView reports whether an operation failed because a directory exists in the mount table alone.
-func (c *Client) onlyInView(dir string, err error) bool {
-	return errors.Is(err, syscall.ENOENT) && c.view.holds(dir)
+// aloneHas reports whether an operation failed because a directory exists in the mount table alone.
+func (v *view) aloneHas(dir string, err error) bool {
+	return errors.Is(err, syscall.ENOENT) && v.holds(dir)
 }
 
-// unlessInView explains a failure to make a name in a directory that exists in the mount table alone.
-func (c *Client) unlessInView(name string, err error) error {
-	if c.onlyInView(path.Dir(name), err) {
+// explain gives the true cause of a failure to make a name in a directory that exists in the mount table alone.
+func (v *view) explain(name string, err error) error {
+	if v.aloneHas(path.Dir(name), err) {
 		return pathError("make", name, fmt.Errorf("only the mount table has names here: %w", syscall.EACCES))
 	}
 	return err
