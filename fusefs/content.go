@@ -277,6 +277,9 @@ func (c *content) startStream() error {
 		return err
 	}
 	c.touch(c.stream.Size())
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c.node.appended = [2]time.Time{time.Now(), c.node.appended[0]}
 	return staleIfMissing(err)
 }
 

@@ -24,6 +24,12 @@
 // Settling makes it clean again, at fsync and at close. A stream is closed. A stage is uploaded, with the bytes that
 // it did not cover, into a hidden file, and one rename puts that in the old one's place.
 //
+// # In the same process
+//
+// A process that serves a mount must not end with one of its files open. The kernel then waits, beyond any signal, for
+// an answer to that close from threads that are gone, until someone runs umount -f. Nor should it map such a file, or
+// start a child in such a directory: Go cannot stop a thread that waits in those ways, and the server stops with it.
+//
 // # Locks
 //
 // In the order in which they are taken: content.mu for the bytes of one file; tree.names, shared while a call uses a

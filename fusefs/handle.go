@@ -22,8 +22,8 @@ type handle struct {
 	user     user
 	opener   uint32 // the thread's ID
 	writable bool
-	direct   bool // it bypasses the page cache
-	opened   version
+	direct   bool        // it bypasses the page cache
+	opened   version     // zero unless it reads through that cache
 	changes  bool        // it is writable, or its open made or emptied the file
 	closed   atomic.Bool // as far as can be seen; the kernel says so only later
 
@@ -57,17 +57,10 @@ func (c *content) newHandle(u user, opener, flags uint32, out *fuse.OpenOut) *ha
 	t := c.tree
 	h := &handle{content: t.hold(c.node), user: u, opener: opener, writable: flags&syscall.O_ACCMODE != syscall.O_RDONLY}
 	h.changes = h.writable || flags&(syscall.O_CREAT|syscall.O_TRUNC) != 0
-	// What cannot be read cannot be mapped, and gains nothing from a copy in the page cache.
-	if h.direct = t.opt.DirectIO || flags&syscall.O_ACCMODE == syscall.O_WRONLY; h.direct {
-		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
-	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	out.OpenFlags |= h.useCache(flags & syscall.O_ACCMODE)
 	c.handles[h] = struct{}{}
-	if h.opened = versionOf(c.node.info); c.node.cached == h.opened {
-		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
-	}
-	c.node.paged = c.node.paged || !h.direct
 	t.lastID++
 	out.Fh, t.handles[t.lastID] = t.lastID, h
 	return h
@@ -207,18 +200,6 @@ func (t *tree) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, 
 	})
 }
 
-// dropPages takes a range that was written past the page cache out of it. The kernel does that before the write, when a
-// reader can still fetch the old bytes again, and pad them with zeros that the new length then shows. It waits for
-// reads in flight, so the caller must not hold h.mu.
-func (h *handle) dropPages(off int64, length int) {
-	h.tree.mu.Lock()
-	paged := h.node.paged
-	h.tree.mu.Unlock()
-	if h.direct && paged {
-		h.tree.server.InodeNotify(h.node.id, off, int64(length))
-	}
-}
-
 // truncate needs h.mu.
 func (h *handle) truncate(size int64) error {
 	if h.err != nil {
@@ -262,10 +243,7 @@ func (t *tree) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 // Nor may such a close wait for the content: a process could not start another while one of its files was uploading.
 func (t *tree) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h := t.handle(in.Fh)
-	// Only now is it certain that the kernel has emptied its cache for the open, which it does after our answer.
-	t.mu.Lock()
-	h.node.cached = h.opened
-	t.mu.Unlock()
+	h.noteCache()
 	if !h.changes || h.stillHeld() {
 		return fuse.OK
 	}

@@ -99,9 +99,11 @@ func kernelOptions(opt Options) *fuse.MountOptions {
 		// With O_TRUNC as part of the open, the old version can stay until the handle has written the new one.
 		// The umask is left to HDFS, which knows where a default ACL takes its place.
 		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_ASYNC_DIO | fuse.CAP_DONT_MASK,
-		DisableSplice:     true,
-		Debug:             opt.Debug,
-		Logger:            slog.NewLogLogger(opt.Logger.Handler(), slog.LevelInfo),
+		// Else the kernel would drop a page from under its reader at each change of the time. See pages.go.
+		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA,
+		DisableSplice:        true,
+		Debug:                opt.Debug,
+		Logger:               slog.NewLogLogger(opt.Logger.Handler(), slog.LevelInfo),
 	}
 }
 

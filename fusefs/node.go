@@ -54,9 +54,10 @@ type node struct {
 	growing bool      // a client had it open for writing, when HDFS was last asked that
 	nextID  uint64    // the file that is about to take its place
 
-	content *content
-	cached  version // the kernel's page cache has nothing older
-	paged   bool    // some handle has used that cache
+	content  *content
+	cached   version      // the kernel's page cache has nothing older
+	appended [2]time.Time // when this mount last began to append, and the time before
+	paged    bool         // some handle has used that cache
 }
 
 // visit is when HDFS last let a user reach a node.

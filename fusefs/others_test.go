@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
@@ -19,6 +20,7 @@ import (
 func TestAReaderNeverSeesZerosForWhatWasAppended(t *testing.T) {
 	s := newSite(t, Options{})
 	s.put("log", nil)
+	held := open(t, s.local("log"), os.O_RDONLY)
 	appending, done := context.WithCancel(t.Context())
 	var writers, readers errgroup.Group
 	for range 4 {
@@ -40,15 +42,14 @@ func TestAReaderNeverSeesZerosForWhatWasAppended(t *testing.T) {
 		}
 		return errors.Join(err, f.Close())
 	})
-	held := open(t, s.local("log"), os.O_RDONLY)
-	for _, read := range []func() ([]byte, error){
-		func() ([]byte, error) { return os.ReadFile(s.local("log")) },
-		func() ([]byte, error) { p := make([]byte, 8192); n, _ := held.ReadAt(p, 0); return p[:n], nil },
+	for name, read := range map[string]func() ([]byte, error){
+		"reopened": func() ([]byte, error) { return os.ReadFile(s.local("log")) },
+		"held":     func() ([]byte, error) { p := make([]byte, 8192); n, _ := held.ReadAt(p, 0); return p[:n], nil },
 	} {
 		readers.Go(func() error {
 			for appending.Err() == nil {
 				if data, err := read(); err != nil || bytes.IndexByte(data, 0) >= 0 {
-					return errors.Join(err, fmt.Errorf("%d bytes, with a zero at %d", len(data), bytes.IndexByte(data, 0)))
+					return errors.Join(err, fmt.Errorf("%s: %d bytes, with a zero at %d", name, len(data), bytes.IndexByte(data, 0)))
 				}
 			}
 			return nil
@@ -59,6 +60,49 @@ func TestAReaderNeverSeesZerosForWhatWasAppended(t *testing.T) {
 	check(t, errors.Join(err, readers.Wait()))
 	s.wantShown("log", bytes.Repeat([]byte("nineteen characters\n"), 300))
 }
+
+// The test plays a kernel that is slow to empty its page cache, by sending requests past the real one.
+func TestThePageCacheIsNotTrustedToBeEmptiedInTime(t *testing.T) {
+	s := newSite(t, Options{})
+	s.put("f", []byte("old"))
+	check(t, errOf(os.Stat(s.local("f"))))
+	tree := s.tree()
+	header := fuse.InHeader{NodeId: tree.child(tree.root, "f").id, Caller: fuse.Caller{Owner: mounter()}}
+	opened := func(flags int) (out fuse.OpenOut) {
+		if status := tree.Open(nil, &fuse.OpenIn{InHeader: header, Flags: uint32(flags)}, &out); !status.Ok() {
+			t.Fatal(status)
+		}
+		t.Cleanup(func() { tree.Release(nil, &fuse.ReleaseIn{Fh: out.Fh}) })
+		return out
+	}
+	direct := func(out fuse.OpenOut) bool { return out.OpenFlags&fuse.FOPEN_DIRECT_IO != 0 }
+	early := opened(os.O_WRONLY)
+	held, p := open(t, s.local("f"), os.O_RDWR), make([]byte, 3)
+	check(t, errOf(held.ReadAt(p, 0)))
+	if !direct(early) || direct(opened(os.O_WRONLY)) {
+		t.Error("a writer must use the cache while a reader does, and only then")
+	}
+	if _, status := tree.Write(nil, &fuse.WriteIn{InHeader: header, Fh: early.Fh}, []byte("new")); !status.Ok() {
+		t.Fatal(status)
+	}
+	check(t, errOf(held.ReadAt(p, 0)))
+	wantBytes(t, "a read after a write past the cache", p, []byte("new"))
+
+	first, second := opened(os.O_RDWR), opened(os.O_RDWR)
+	tree.Flush(nil, &fuse.FlushIn{Fh: first.Fh})
+	if keeps := func(out fuse.OpenOut) bool { return out.OpenFlags&fuse.FOPEN_KEEP_CACHE != 0 }; keeps(first) || keeps(second) || !keeps(opened(os.O_RDWR)) {
+		t.Error("the cache must be kept once an open of this version has finished, and no sooner")
+	}
+
+	s.put("log", nil)
+	log := open(t, s.local("log"), os.O_WRONLY|os.O_APPEND)
+	check(t, errOf(log.WriteString("x")))
+	if header.NodeId = tree.child(tree.root, "log").id; !direct(opened(os.O_RDONLY)) {
+		t.Error("a file that is growing is read through the cache")
+	}
+}
+
+func errOf[T any](_ T, err error) error { return err }
 
 func TestADefaultACLTakesThePlaceOfTheUmask(t *testing.T) {
 	s := newSite(t, Options{})
