@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"maps"
@@ -43,21 +44,21 @@ func isMissing(err error) bool {
 	return errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR)
 }
 
-func (t *tree) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := t.node(in.NodeId)
+func (r attrRequests) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n := r.node(in.NodeId)
 	if n == nil {
 		return fuse.Status(syscall.ESTALE)
 	}
-	err := t.refresh(in.Uid, n)
-	out.SetTimeout(t.describe(n, &out.Attr))
-	t.mu.Lock()
+	err := r.refresh(in.Uid, n)
+	out.SetTimeout(r.describe(n, &out.Attr))
+	r.mu.Lock()
 	// fstat does not fail, and the disks in the root stay within reach.
-	pinned := n == t.root || n.content != nil || n.fate == unlinked
-	t.mu.Unlock()
+	pinned := n == r.root || n.content != nil || n.fate == unlinked
+	r.mu.Unlock()
 	if pinned {
 		return fuse.OK
 	}
-	return t.status(err)
+	return r.status(err)
 }
 
 // refresh fetches a node's attributes if they are out of date.
@@ -94,11 +95,11 @@ func (t *tree) refresh(uid uint32, n *node) error {
 	return nil
 }
 
-func (t *tree) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, n *node) error {
-		c := t.lock(n)
+func (r attrRequests) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, n *node) error {
+		c := r.lock(n)
 		defer c.unlock()
-		if err := t.checkNode(n); err != nil {
+		if err := r.checkNode(n); err != nil {
 			return err
 		}
 		for _, set := range []func(user, *fuse.SetAttrIn) error{c.setSize, c.setOwner, c.setMode, c.setTimes} {
@@ -106,8 +107,8 @@ func (t *tree) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut)
 				return staleIfMissing(err)
 			}
 		}
-		_ = t.refresh(u.uid, n) // the change was made, and without it the kernel just asks again
-		out.SetTimeout(t.describe(n, &out.Attr))
+		_ = r.refresh(u.uid, n) // the change was made, and without it the kernel just asks again
+		out.SetTimeout(r.describe(n, &out.Attr))
 		return nil
 	})
 }
@@ -230,14 +231,14 @@ func firstTime(t, otherwise time.Time) time.Time {
 }
 
 // Access is asked only when the kernel checks no permissions itself.
-func (t *tree) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, n *node) error {
-		return t.onPath(n, func(file string) error { return u.Access(t.ctx, file, in.Mask&7) })
+func (r attrRequests) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, n *node) error {
+		return r.onPath(n, func(file string) error { return u.Access(r.ctx, file, in.Mask&7) })
 	})
 }
 
 // onPath makes a call that only reads.
-func (t *tree) onPath(n *node, call func(file string) error) error {
+func (t *paths) onPath(n *node, call func(file string) error) error {
 	t.names.RLock()
 	defer t.names.RUnlock()
 	file, err := t.path(n)
@@ -253,16 +254,16 @@ func isStoredXAttr(name string) bool {
 	return strings.HasPrefix(name, "user.") || strings.HasPrefix(name, "trusted.")
 }
 
-func (t *tree) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
+func (r attrRequests) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
 	if !isStoredXAttr(name) {
 		return 0, fuse.ENODATA
 	}
-	return t.readXAttrs(in, dest, func(u user, file string) ([]byte, error) { return u.GetXAttr(t.ctx, file, name) })
+	return r.readXAttrs(in, dest, func(u user, file string) ([]byte, error) { return u.GetXAttr(r.ctx, file, name) })
 }
 
-func (t *tree) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
-	return t.readXAttrs(in, dest, func(u user, file string) (list []byte, err error) {
-		attrs, err := u.XAttrs(t.ctx, file)
+func (r attrRequests) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
+	return r.readXAttrs(in, dest, func(u user, file string) (list []byte, err error) {
+		attrs, err := u.XAttrs(r.ctx, file)
 		for _, name := range slices.Sorted(maps.Keys(attrs)) {
 			if isStoredXAttr(name) {
 				list = append(append(list, name...), 0)
@@ -272,10 +273,10 @@ func (t *tree) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uin
 	})
 }
 
-func (t *tree) readXAttrs(in *fuse.InHeader, dest []byte, get func(user, string) ([]byte, error)) (uint32, fuse.Status) {
+func (r attrRequests) readXAttrs(in *fuse.InHeader, dest []byte, get func(user, string) ([]byte, error)) (uint32, fuse.Status) {
 	var value []byte
-	status := t.serve(in, func(u user, n *node) error {
-		return t.onPath(n, func(file string) (err error) {
+	status := r.serve(in, func(u user, n *node) error {
+		return r.onPath(n, func(file string) (err error) {
 			if value, err = get(u, file); err == nil && copy(dest, value) < len(value) {
 				return syscall.ERANGE
 			}
@@ -285,27 +286,49 @@ func (t *tree) readXAttrs(in *fuse.InHeader, dest []byte, get func(user, string)
 	return uint32(len(value)), status
 }
 
-func (t *tree) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+func (r attrRequests) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	if !isStoredXAttr(name) {
 		return fuse.ENOTSUP
 	}
-	return t.writeXAttr(&in.InHeader, func(u user, file string) error { return u.SetXAttr(t.ctx, file, name, value, int(in.Flags)) })
+	return r.writeXAttr(&in.InHeader, func(u user, file string) error { return u.SetXAttr(r.ctx, file, name, value, int(in.Flags)) })
 }
 
-func (t *tree) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (r attrRequests) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	if !isStoredXAttr(name) {
 		return fuse.ENODATA
 	}
-	return t.writeXAttr(in, func(u user, file string) error { return u.RemoveXAttr(t.ctx, file, name) })
+	return r.writeXAttr(in, func(u user, file string) error { return u.RemoveXAttr(r.ctx, file, name) })
 }
 
-func (t *tree) writeXAttr(in *fuse.InHeader, call func(user, string) error) fuse.Status {
-	return t.serve(in, func(u user, n *node) error {
-		c := t.lock(n)
+func (r attrRequests) writeXAttr(in *fuse.InHeader, call func(user, string) error) fuse.Status {
+	return r.serve(in, func(u user, n *node) error {
+		c := r.lock(n)
 		defer c.unlock()
-		if err := t.checkNode(n); err != nil {
+		if err := r.checkNode(n); err != nil {
 			return err
 		}
-		return staleIfMissing(t.onFile(u, n, func(file string) error { return call(u, file) }))
+		return staleIfMissing(r.onFile(u, n, func(file string) error { return call(u, file) }))
+	})
+}
+
+func (r attrRequests) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	return r.serve(in, func(u user, n *node) error {
+		r.mu.Lock()
+		if !n.info.IsDir() {
+			n = cmp.Or(n.parent, r.root)
+		}
+		r.mu.Unlock()
+		dir, err := r.path(n)
+		if err != nil {
+			dir = r.opt.Root
+		}
+		space, err := u.Space(r.ctx, dir)
+		if space.Files == 0 {
+			space.Files, space.FreeFiles = 1<<31-1, 1<<31-1 // no limit, but some installers refuse a zero
+		}
+		free := uint64(space.Free / blockSize)
+		*out = fuse.StatfsOut{Bsize: blockSize, Frsize: blockSize, NameLen: maxName, Blocks: uint64(space.Total / blockSize),
+			Bfree: free, Bavail: free, Files: uint64(space.Files), Ffree: uint64(space.FreeFiles)}
+		return err
 	})
 }

@@ -18,10 +18,10 @@ const maxGap = maxRequest
 type content struct {
 	tree *tree
 	node *node
-	refs int // guarded by tree.mu
+	refs int // guarded by nodeTable.mu
 
 	mu      sync.RWMutex
-	handles map[*handle]struct{} // changed under tree.mu as well
+	handles map[*handle]struct{} // changed under nodeTable.mu as well
 	stored  *hdfsclient.Reader   // the version in HDFS; nil until someone needs it
 	stream  *hdfsclient.Writer
 	stage   *stage.File

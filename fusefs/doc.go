@@ -30,8 +30,13 @@
 // an answer to that close from threads that are gone, until someone runs umount -f. Nor should it map such a file, or
 // start a child in such a directory: Go cannot stop a thread that waits in those ways, and the server stops with it.
 //
+// # Parts
+//
+// The kernel's requests fall into four groups, which requests.go lists. They work on a tree, which keeps the open files
+// and joins three parts: people knows who is who, paths calls HDFS, and beneath it nodeTable has the nodes.
+//
 // # Locks
 //
-// In the order in which they are taken: content.mu for the bytes of one file; tree.names, shared while a call uses a
-// path and exclusive while one changes what paths mean; tree.mu for the nodes, never held across a call to HDFS.
+// In the order in which they are taken: content.mu for the bytes of one file; paths.names, shared while a call uses a
+// path and exclusive while one changes what paths mean; nodeTable.mu for the nodes, never held across a call to HDFS.
 package fusefs

@@ -2,14 +2,21 @@ package fusefs
 
 import (
 	"path"
+	"sync"
 	"syscall"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
+// paths makes calls to HDFS by the paths of nodes, and refuses those that the mount must not make.
+type paths struct {
+	*nodeTable
+	names sync.RWMutex // shared while a call uses a path, and exclusive while one changes what paths mean
+}
+
 // onFile makes a call on a node's very file, never on another that has taken its name. Where HDFS can find a file by
 // its ID, that holds even after another client has moved it.
-func (t *tree) onFile(u user, n *node, call func(file string) error) error {
+func (t *paths) onFile(u user, n *node, call func(file string) error) error {
 	info, _ := t.state(n)
 	if u.FollowsIDs() {
 		return call(hdfsclient.PathOf(info.ID))
@@ -31,14 +38,14 @@ type trail struct {
 }
 
 // trailTo needs t.names.
-func (t *tree) trailTo(file string, id uint64, beside *node) trail {
+func (t *nodeTable) trailTo(file string, id uint64, beside *node) trail {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return trail{id, file, beside.parent}
 }
 
 // name returns the file's path, as far as this mount knows it.
-func (t *tree) name(to trail) string {
+func (t *nodeTable) name(to trail) string {
 	if to.dir != nil {
 		if moved, err := t.path(to.dir, path.Base(to.path)); err == nil {
 			return moved
@@ -47,10 +54,10 @@ func (t *tree) name(to trail) string {
 	return to.path
 }
 
-func (t *tree) follow(u user, to trail) (string, error) { return u.Find(t.ctx, t.name(to), to.id) }
+func (t *paths) follow(u user, to trail) (string, error) { return u.Find(t.ctx, t.name(to), to.id) }
 
 // removeAt removes a file that is of no further use.
-func (t *tree) removeAt(u user, to trail) {
+func (t *paths) removeAt(u user, to trail) {
 	file, err := t.follow(u, to)
 	if err == nil {
 		err = u.Remove(t.ctx, file)

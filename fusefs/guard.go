@@ -34,7 +34,7 @@ func checkName(file string) error {
 }
 
 // checkChange refuses a path at which nothing may be made or changed.
-func (t *tree) checkChange(file string) error {
+func (t *paths) checkChange(file string) error {
 	switch {
 	case t.opt.ReadOnly, hasElement(file, snapshotDir):
 		return syscall.EROFS
@@ -45,7 +45,7 @@ func (t *tree) checkChange(file string) error {
 }
 
 // checkNode is checkChange for a node. One that was unlinked is its handles' own affair.
-func (t *tree) checkNode(n *node) error {
+func (t *paths) checkNode(n *node) error {
 	if _, fate := t.state(n); fate == unlinked {
 		return nil
 	}
@@ -57,7 +57,7 @@ func (t *tree) checkNode(n *node) error {
 }
 
 // pathToChange returns the path of a name that is about to be made or taken away.
-func (t *tree) pathToChange(dir *node, name string) (string, error) {
+func (t *paths) pathToChange(dir *node, name string) (string, error) {
 	file, err := t.path(dir, name)
 	if err != nil {
 		return "", err
@@ -69,7 +69,7 @@ func (t *tree) pathToChange(dir *node, name string) (string, error) {
 }
 
 // checkProtected refuses to take away a protected path, whether it was given from HDFS's root or from the mount's.
-func (t *tree) checkProtected(file string) error {
+func (t *paths) checkProtected(file string) error {
 	if slices.ContainsFunc(t.opt.Protected, func(p string) bool {
 		return path.Clean(p) == file || path.Join(t.opt.Root, p) == file
 	}) {
@@ -79,7 +79,7 @@ func (t *tree) checkProtected(file string) error {
 }
 
 // checkHoldsNoStore refuses to move a directory from under the LUNs in it. It looks at the nearest directories first.
-func (t *tree) checkHoldsNoStore(u user, top string) error {
+func (t *paths) checkHoldsNoStore(u user, top string) error {
 	if _, err := u.Stat(t.ctx, path.Join(top, storeDir)); err == nil {
 		return syscall.EPERM
 	}

@@ -43,14 +43,14 @@ func (t *tree) handle(fh uint64) *handle {
 }
 
 // use runs a request that changes a handle's file.
-func (t *tree) use(fh uint64, op func(*handle) error) fuse.Status {
-	h := t.handle(fh)
+func (r fileRequests) use(fh uint64, op func(*handle) error) fuse.Status {
+	h := r.handle(fh)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.err != nil {
 		return statusOf(h.err)
 	}
-	return t.status(op(h))
+	return r.status(op(h))
 }
 
 func (c *content) newHandle(u user, opener, flags uint32, out *fuse.OpenOut) *handle {
@@ -66,21 +66,21 @@ func (c *content) newHandle(u user, opener, flags uint32, out *fuse.OpenOut) *ha
 	return h
 }
 
-func (t *tree) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, n *node) error {
-		c := t.lock(n)
+func (r fileRequests) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, n *node) error {
+		c := r.lock(n)
 		defer c.unlock()
-		before, _ := t.state(n)
+		before, _ := r.state(n)
 		err := c.admit(u, in.Flags)
 		truncates := err == nil && in.Flags&syscall.O_TRUNC != 0
 		if truncates {
 			err = c.truncate(u, 0)
 		}
 		if errors.Is(err, syscall.ESTALE) {
-			t.expectRetry(in.Pid)
+			r.expectRetry(in.Pid)
 		}
-		if after, _ := t.state(n); versionOf(after) != versionOf(before) || c.stored != nil && c.stored.Growing() {
-			t.server.InodeNotify(n.id, -1, 0) // the attributes alone
+		if after, _ := r.state(n); versionOf(after) != versionOf(before) || c.stored != nil && c.stored.Growing() {
+			r.server.InodeNotify(n.id, -1, 0) // the attributes alone
 		}
 		if err == nil {
 			c.newHandle(u, in.Pid, in.Flags, out).wrote = truncates
@@ -91,7 +91,7 @@ func (t *tree) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.
 
 // expectRetry notes a thread that found its file replaced between lookup and open. The kernel starts again, but only
 // once; keepForRetry sees to it that the thread does not lose the same race twice.
-func (t *tree) expectRetry(pid uint32) {
+func (t *nodeTable) expectRetry(pid uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.retrying) > 1024 {
@@ -125,8 +125,8 @@ type lent struct {
 
 func (r lent) Done() { r.done() }
 
-func (t *tree) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	h, off := t.handle(in.Fh), int64(in.Offset)
+func (r fileRequests) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	h, off := r.handle(in.Fh), int64(in.Offset)
 	buf = buf[:in.Size]
 	h.mu.RLock()
 	unlock := h.mu.RUnlock
@@ -136,23 +136,23 @@ func (t *tree) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadRe
 		if unlock = h.mu.Unlock; !h.readable() {
 			if err := h.makeReadable(); err != nil {
 				unlock()
-				return nil, t.status(err)
+				return nil, r.status(err)
 			}
 		}
 	}
 	if h.stage != nil {
 		defer unlock()
 		buf = buf[:within(off, int64(len(buf)), h.stage.Size())]
-		if err := h.stage.ReadAt(t.ctx, buf, off); err != nil {
-			return nil, t.status(err)
+		if err := h.stage.ReadAt(r.ctx, buf, off); err != nil {
+			return nil, r.status(err)
 		}
 		return fuse.ReadResultData(buf), fuse.OK
 	}
 	stream := h.readAhead()
 	unlock()
-	data, done, err := stream.Read(t.ctx, buf, off)
+	data, done, err := stream.Read(r.ctx, buf, off)
 	if err != nil {
-		return nil, t.status(staleIfMissing(err))
+		return nil, r.status(staleIfMissing(err))
 	}
 	return lent{fuse.ReadResultData(data), done}, fuse.OK
 }
@@ -179,9 +179,9 @@ func (h *handle) readAhead() *readahead.Stream {
 	return h.ahead
 }
 
-func (t *tree) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	defer t.handle(in.Fh).dropPages(int64(in.Offset), len(data))
-	return uint32(len(data)), t.use(in.Fh, func(h *handle) error {
+func (r fileRequests) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	defer r.handle(in.Fh).dropPages(int64(in.Offset), len(data))
+	return uint32(len(data)), r.use(in.Fh, func(h *handle) error {
 		off := int64(in.Offset)
 		if in.Flags&syscall.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
 			off = atEnd
@@ -211,8 +211,8 @@ func (h *handle) truncate(size int64) error {
 }
 
 // Fallocate can only extend a file: HDFS neither reserves space nor has holes.
-func (t *tree) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	return t.use(in.Fh, func(h *handle) error {
+func (r fileRequests) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	return r.use(in.Fh, func(h *handle) error {
 		switch in.Mode {
 		case 0:
 			return h.truncate(max(int64(in.Offset+in.Length), h.size()))
@@ -223,8 +223,8 @@ func (t *tree) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	})
 }
 
-func (t *tree) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	info, _ := t.state(t.handle(in.Fh).node)
+func (r fileRequests) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	info, _ := r.state(r.handle(in.Fh).node)
 	if out.Offset = in.Offset; in.Offset >= uint64(info.Size) {
 		return fuse.Status(syscall.ENXIO)
 	}
@@ -234,21 +234,21 @@ func (t *tree) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fu
 	return fuse.OK
 }
 
-func (t *tree) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return t.use(in.Fh, func(h *handle) error { return h.sync() })
+func (r fileRequests) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return r.use(in.Fh, func(h *handle) error { return h.sync() })
 }
 
 // Flush is close(2), and the last chance to report an error. But it also comes for each copy of a descriptor that a
 // shell or a child process closes, and storing the file then would replace the old version by half of the new one.
 // Nor may such a close wait for the content: a process could not start another while one of its files was uploading.
-func (t *tree) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	h := t.handle(in.Fh)
+func (r fileRequests) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	h := r.handle(in.Fh)
 	h.noteCache()
 	if !h.changes || h.stillHeld() {
 		return fuse.OK
 	}
 	h.closed.Store(true)
-	return t.use(in.Fh, func(h *handle) error {
+	return r.use(in.Fh, func(h *handle) error {
 		if h.wrote {
 			return h.settle()
 		}
@@ -269,14 +269,14 @@ func (h *handle) stillHeld() bool {
 	return holdsForWriting(h.opener, h.tree.mountID, h.node.ino)
 }
 
-func (t *tree) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	h := t.handle(in.Fh)
+func (r fileRequests) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	h := r.handle(in.Fh)
 	h.mu.Lock()
 	defer h.unlock()
-	t.mu.Lock()
-	delete(t.handles, in.Fh)
+	r.mu.Lock()
+	delete(r.handles, in.Fh)
 	delete(h.handles, h)
-	t.mu.Unlock()
+	r.mu.Unlock()
 	if h.wrote {
 		_ = h.settle() // only the log can be told
 	}

@@ -57,7 +57,7 @@ func isLeftover(name string) bool {
 }
 
 // removeLeftover removes a file if it is a leftover, and if the user may.
-func (t *tree) removeLeftover(u user, file string) bool {
+func (t *paths) removeLeftover(u user, file string) bool {
 	if !isLeftover(path.Base(file)) || t.checkChange(file) != nil || u.Remove(t.ctx, file) != nil {
 		return false
 	}
@@ -66,7 +66,7 @@ func (t *tree) removeLeftover(u user, file string) bool {
 }
 
 // sweep removes the leftovers in a directory.
-func (t *tree) sweep(u user, dir string) {
+func (t *paths) sweep(u user, dir string) {
 	page, _, _ := u.List(t.ctx, dir, hiddenPrefix)
 	for _, info := range page {
 		t.removeLeftover(u, path.Join(dir, info.Name))
@@ -75,7 +75,7 @@ func (t *tree) sweep(u user, dir string) {
 
 // vacate empties a directory that looks empty, and fails for any other. Hidden files that are in use move up a level:
 // their makers know them by ID. Where an ID cannot be followed, they stay and keep the directory.
-func (t *tree) vacate(u user, dir string) error {
+func (t *paths) vacate(u user, dir string) error {
 	page, _, err := u.List(t.ctx, dir, "")
 	if err != nil {
 		return err

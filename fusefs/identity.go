@@ -6,6 +6,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/hdfslun/hdfslun/fusefs/internal/accounts"
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
@@ -18,57 +19,70 @@ type user struct {
 	uid uint32
 }
 
+// people translates between this machine's users and those of HDFS.
+type people struct {
+	*service
+	users, groups *accounts.Table
+	// numbersStrangers gives each owner without a local account a number, so that a program which copies owners by
+	// their numbers keeps them. That matters only where the kernel lets someone give a file away.
+	numbersStrangers bool
+}
+
+func newPeople(s *service) *people {
+	return &people{s, accounts.Users(), accounts.Groups(), (mounter().Uid == 0 || s.opt.NoPermissions) && accounts.AllNumbersWork()}
+}
+
 // as returns who a caller is in HDFS. The mount's own credentials serve only the user who mounted it.
-func (t *tree) as(uid uint32) (user, error) {
-	if t.stopped.Load() {
+func (p *people) as(uid uint32) (user, error) {
+	if p.stopped.Load() {
 		return user{}, errStopped
 	}
-	if uid == mounter().Uid || uid == 0 && t.opt.rootAlone() {
-		return user{t.opt.HDFS, mounter().Uid}, nil
-	} else if !t.opt.AllowOther {
+	if uid == mounter().Uid || uid == 0 && p.opt.rootAlone() {
+		return user{p.opt.HDFS, mounter().Uid}, nil
+	} else if !p.opt.AllowOther {
 		return user{}, syscall.EACCES
 	}
-	client, err := t.opt.HDFS.As(t.users.Name(uid), uid)
+	client, err := p.opt.HDFS.As(p.users.Name(uid), uid)
 	return user{client, uid}, err
 }
 
 // localOwner translates a file's owner and group.
-func (t *tree) localOwner(info hdfsclient.FileInfo) fuse.Owner {
+func (p *people) localOwner(info hdfsclient.FileInfo) fuse.Owner {
 	owner := fuse.Owner{Uid: nobody, Gid: nobody}
-	uid, known := t.users.ID(info.Owner)
-	if info.Owner == t.opt.HDFS.User() && (!known || !t.opt.AllowOther) {
+	uid, known := p.users.ID(info.Owner)
+	if info.Owner == p.opt.HDFS.User() && (!known || !p.opt.AllowOther) {
 		owner.Uid = mounter().Uid
 	} else if known {
 		owner.Uid = uid
-	} else if t.numbersStrangers {
-		owner.Uid = t.users.Stranger(info.Owner)
+	} else if p.numbersStrangers {
+		owner.Uid = p.users.Stranger(info.Owner)
 	}
-	if gid, known := t.groups.ID(info.Group); known {
+	if gid, known := p.groups.ID(info.Group); known {
 		owner.Gid = gid
-	} else if t.numbersStrangers {
-		owner.Gid = t.groups.Stranger(info.Group)
+	} else if p.numbersStrangers {
+		owner.Gid = p.groups.Stranger(info.Group)
 	}
 	return owner
 }
 
 // hdfsUser is the reverse, for a user.
-func (t *tree) hdfsUser(uid uint32) string {
+func (p *people) hdfsUser(uid uint32) string {
 	if uid == mounter().Uid {
-		return t.opt.HDFS.User()
+		return p.opt.HDFS.User()
 	}
-	return t.users.Name(uid)
+	return p.users.Name(uid)
 }
 
 // asOwner runs a call for which HDFS wants write permission and POSIX does not: an owner's setting the times of a
 // read-only file, or writing on through a handle that was opened before the mode took effect.
-func (t *tree) asOwner(u user, file string, call func() error) error {
+func (p *people) asOwner(u user, file string, call func() error) error {
 	refusal := call()
 	if !errors.Is(refusal, syscall.EACCES) {
 		return refusal
 	}
-	info, err := u.Stat(t.ctx, file)
-	if err != nil || info.Owner != u.User() || u.Chmod(t.ctx, file, info.Mode&modeBits|0o600) != nil {
+	info, err := u.Stat(p.ctx, file)
+	if err != nil || info.Owner != u.User() || u.Chmod(p.ctx, file, info.Mode&modeBits|0o600) != nil {
 		return refusal
 	}
-	return errors.Join(call(), u.Chmod(t.ctx, file, info.Mode&modeBits))
+	return errors.Join(call(), u.Chmod(p.ctx, file, info.Mode&modeBits))
 }

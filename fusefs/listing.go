@@ -27,31 +27,31 @@ type listing struct {
 	asked time.Time
 }
 
-func (t *tree) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, dir *node) error {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.lastID++
-		out.Fh, t.listings[t.lastID] = t.lastID, &listing{user: u, dir: dir}
+func (r dirRequests) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, dir *node) error {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.lastID++
+		out.Fh, r.listings[r.lastID] = r.lastID, &listing{user: u, dir: dir}
 		return nil
 	})
 }
 
-func (t *tree) ReleaseDir(in *fuse.ReleaseIn) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	delete(t.listings, in.Fh)
+func (r dirRequests) ReleaseDir(in *fuse.ReleaseIn) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.listings, in.Fh)
 }
 
 // FsyncDir has nothing to do: the NameNode syncs each change before it answers.
-func (t *tree) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }
+func (r dirRequests) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }
 
-func (t *tree) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return t.list(in, func(e fuse.DirEntry) (*fuse.EntryOut, bool) { return nil, out.AddDirEntry(e) })
+func (r dirRequests) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return r.list(in, func(e fuse.DirEntry) (*fuse.EntryOut, bool) { return nil, out.AddDirEntry(e) })
 }
 
-func (t *tree) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return t.list(in, func(e fuse.DirEntry) (*fuse.EntryOut, bool) {
+func (r dirRequests) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return r.list(in, func(e fuse.DirEntry) (*fuse.EntryOut, bool) {
 		entry := out.AddDirLookupEntry(e)
 		return entry, entry != nil
 	})
@@ -59,14 +59,14 @@ func (t *tree) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntr
 
 // list adds entries from in.Offset on while they fit. One answer comes from one page, since the kernel may use only
 // a part of it and ask again from there.
-func (t *tree) list(in *fuse.ReadIn, add func(fuse.DirEntry) (*fuse.EntryOut, bool)) fuse.Status {
-	t.mu.Lock()
-	l := t.listings[in.Fh]
+func (r dirRequests) list(in *fuse.ReadIn, add func(fuse.DirEntry) (*fuse.EntryOut, bool)) fuse.Status {
+	r.mu.Lock()
+	l := r.listings[in.Fh]
 	dots := [firstEntry]*node{l.dir, l.dir}
 	if l.dir.parent != nil {
 		dots[1] = l.dir.parent
 	}
-	t.mu.Unlock()
+	r.mu.Unlock()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 
@@ -74,8 +74,8 @@ func (t *tree) list(in *fuse.ReadIn, add func(fuse.DirEntry) (*fuse.EntryOut, bo
 	if in.Offset == 0 || position < l.start {
 		l.start = 0
 	}
-	if err := t.turnTo(l, position); err != nil {
-		return t.status(err)
+	if err := r.turnTo(l, position); err != nil {
+		return r.status(err)
 	}
 	for i := in.Offset; i < firstEntry; i++ {
 		if _, ok := add(fuse.DirEntry{Name: ".."[:i+1], Mode: syscall.S_IFDIR, Ino: dots[i].ino, Off: i + 1}); !ok {
@@ -84,11 +84,11 @@ func (t *tree) list(in *fuse.ReadIn, add func(fuse.DirEntry) (*fuse.EntryOut, bo
 	}
 	for position = max(position, l.start); position-l.start < uint64(len(l.page)); position++ {
 		info := l.page[position-l.start]
-		if !t.shows(l, info) {
+		if !r.shows(l, info) {
 			continue
 		}
 		s := sighting{path: path.Join(l.path, info.Name), info: info, uid: l.user.uid, asked: l.asked}
-		entry := fuse.DirEntry{Name: info.Name, Mode: fileType(info), Ino: t.inoOf(s.path, info), Off: position + 1}
+		entry := fuse.DirEntry{Name: info.Name, Mode: fileType(info), Ino: r.inoOf(s.path, info), Off: position + 1}
 		if mayBeLink(info) {
 			entry.Mode = 0 // unknown until it is looked up
 		}
@@ -97,23 +97,23 @@ func (t *tree) list(in *fuse.ReadIn, add func(fuse.DirEntry) (*fuse.EntryOut, bo
 			break
 		}
 		if out != nil && entry.Mode != 0 {
-			t.prime(l.dir, s, position, out)
+			r.prime(l.dir, s, position, out)
 		}
 	}
 	return fuse.OK
 }
 
-func (t *tree) shows(l *listing, info hdfsclient.FileInfo) bool {
-	return !isHidden(info.Name) && (l.dir != t.root || !t.shadowed(info.Name))
+func (r dirRequests) shows(l *listing, info hdfsclient.FileInfo) bool {
+	return !isHidden(info.Name) && (l.dir != r.root || !r.shadowed(info.Name))
 }
 
 // turnTo fetches pages until one has something to show from position on, or is the last.
-func (t *tree) turnTo(l *listing, position uint64) error {
+func (r dirRequests) turnTo(l *listing, position uint64) error {
 	for {
 		after, start := "", uint64(firstEntry)
 		if l.start != 0 {
 			for _, info := range l.page[min(max(position, l.start)-l.start, uint64(len(l.page))):] {
-				if t.shows(l, info) {
+				if r.shows(l, info) {
 					return nil
 				}
 			}
@@ -122,9 +122,9 @@ func (t *tree) turnTo(l *listing, position uint64) error {
 			}
 			after, start = l.page[len(l.page)-1].Name, l.start+uint64(len(l.page))
 		}
-		err := t.onPath(l.dir, func(dir string) error {
+		err := r.onPath(l.dir, func(dir string) error {
 			asked := time.Now()
-			page, more, err := l.user.List(t.ctx, dir, after)
+			page, more, err := l.user.List(r.ctx, dir, after)
 			if err == nil {
 				l.path, l.page, l.start, l.more, l.asked = dir, page, start, more, asked
 			}
@@ -135,7 +135,7 @@ func (t *tree) turnTo(l *listing, position uint64) error {
 		}
 		for _, info := range l.page {
 			if isHidden(info.Name) {
-				t.removeLeftover(l.user, path.Join(l.path, info.Name))
+				r.removeLeftover(l.user, path.Join(l.path, info.Name))
 			}
 		}
 	}
@@ -143,11 +143,11 @@ func (t *tree) turnTo(l *listing, position uint64) error {
 
 // prime answers an entry's lookup in advance, unless the page is too old to be trusted. The kernel keeps changes out of
 // a directory while it reads it. Only the start of a huge directory is primed: its names may only be counted.
-func (t *tree) prime(dir *node, s sighting, position uint64, out *fuse.EntryOut) {
-	t.mu.Lock()
-	fresh := s.asked.After(dir.changed) && time.Since(s.asked) < time.Second && position < uint64(t.maxNodes/4)
-	t.mu.Unlock()
+func (r dirRequests) prime(dir *node, s sighting, position uint64, out *fuse.EntryOut) {
+	r.mu.Lock()
+	fresh := s.asked.After(dir.changed) && time.Since(s.asked) < time.Second && position < uint64(r.maxNodes/4)
+	r.mu.Unlock()
 	if fresh {
-		t.entry(t.observe(dir, s), out)
+		r.entry(r.observe(dir, s), out)
 	}
 }

@@ -135,7 +135,7 @@ func (d hugeDirectory) mount(t *testing.T, limit int) (f *FS, nodes func() int) 
 	check(t, err)
 	t.Cleanup(func() { client.Close() })
 	f = mount(t, Options{HDFS: client})
-	tree := f.below.(*tree)
+	tree := f.below.(*requests)
 	tree.mu.Lock()
 	defer tree.mu.Unlock()
 	tree.maxNodes = limit
@@ -192,7 +192,7 @@ func TestIdleNodesAreGivenUp(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			f, nodes := hugeDirectory{entries, tc.kind}.mount(t, limit)
-			tree := f.below.(*tree)
+			tree := f.below.(*requests)
 			tree.mu.Lock()
 			prunes := tree.kernelPrunes && !tc.oldKernel
 			tree.kernelPrunes = prunes

@@ -54,7 +54,7 @@ func Mount(ctx context.Context, dir string, opt Options) (*FS, error) {
 	f := &FS{dir: dir, disks: newDiskLayer(opt.Logger), done: make(chan struct{})}
 	if opt.HDFS == nil {
 		f.below = newBareRoot(f.disks, opt)
-	} else if f.below, err = newTree(ctx, opt, f.disks); err != nil {
+	} else if f.below, err = newRequests(ctx, opt, f.disks); err != nil {
 		return nil, err
 	}
 	f.disks.RawFileSystem = f.below

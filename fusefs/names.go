@@ -10,23 +10,23 @@ import (
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
 
-func (t *tree) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	return t.serve(in, func(u user, dir *node) (err error) {
-		n := t.recall(dir, name, in.Caller)
+func (r nameRequests) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	return r.serve(in, func(u user, dir *node) (err error) {
+		n := r.recall(dir, name, in.Caller)
 		if n == nil {
-			if n, err = t.lookup(u, dir, name, in.Pid); err != nil {
+			if n, err = r.lookup(u, dir, name, in.Pid); err != nil {
 				return err
 			}
 		}
-		t.entry(n, out)
+		r.entry(n, out)
 		return nil
 	})
 }
 
-func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error) {
-	t.names.RLock()
-	defer t.names.RUnlock()
-	file, err := t.path(dir, name)
+func (r nameRequests) lookup(u user, dir *node, name string, pid uint32) (*node, error) {
+	r.names.RLock()
+	defer r.names.RUnlock()
+	file, err := r.path(dir, name)
 	if err != nil {
 		return nil, err
 	}
@@ -36,14 +36,14 @@ func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error)
 		return nil, err
 	}
 	s := sighting{path: file, uid: u.uid, asked: time.Now()}
-	if s.info, err = u.Stat(t.ctx, file); err == nil && mayBeLink(s.info) {
-		s.target, err = t.readTarget(u, file, s.info)
+	if s.info, err = u.Stat(r.ctx, file); err == nil && mayBeLink(s.info) {
+		s.target, err = r.readTarget(u, file, s.info)
 	} else if err == nil {
-		s.growing = t.measure(u, file, &s.info)
+		s.growing = r.measure(u, file, &s.info)
 	}
 	if isMissing(err) {
-		t.mu.Lock()
-		defer t.mu.Unlock()
+		r.mu.Lock()
+		defer r.mu.Unlock()
 		if n := dir.children[name]; n != nil && s.asked.After(n.changed) {
 			n.detach(lost)
 		}
@@ -51,14 +51,14 @@ func (t *tree) lookup(u user, dir *node, name string, pid uint32) (*node, error)
 	} else if err != nil {
 		return nil, err
 	}
-	n := t.observe(dir, s)
-	t.keepForRetry(pid, n)
+	n := r.observe(dir, s)
+	r.keepForRetry(pid, n)
 	return n, nil
 }
 
 // measure corrects the size of a file that a client is writing, which the NameNode learns only at each block's end.
 // It reports whether the file is such a one.
-func (t *tree) measure(u user, file string, info *hdfsclient.FileInfo) bool {
+func (t *paths) measure(u user, file string, info *hdfsclient.FileInfo) bool {
 	if info.IsDir() {
 		return false
 	}
@@ -68,10 +68,10 @@ func (t *tree) measure(u user, file string, info *hdfsclient.FileInfo) bool {
 }
 
 // make gives a new name to the kernel. create makes it in HDFS, and fills in what it made.
-func (t *tree) make(u user, dir *node, name string, out *fuse.EntryOut, create func(*sighting) error) error {
-	t.names.RLock()
-	defer t.names.RUnlock()
-	file, err := t.pathToChange(dir, name)
+func (r nameRequests) make(u user, dir *node, name string, out *fuse.EntryOut, create func(*sighting) error) error {
+	r.names.RLock()
+	defer r.names.RUnlock()
+	file, err := r.pathToChange(dir, name)
 	if err != nil {
 		return err
 	}
@@ -79,34 +79,34 @@ func (t *tree) make(u user, dir *node, name string, out *fuse.EntryOut, create f
 	if err := create(&s); err != nil {
 		return err
 	}
-	t.mu.Lock()
+	r.mu.Lock()
 	dir.changed, dir.info.ModTime = time.Now(), s.info.ModTime // which spares a call for each new file
-	t.mu.Unlock()
+	r.mu.Unlock()
 	s.asked = time.Now()
-	n := t.observe(dir, s)
-	t.change(n, func() { n.fetched = s.asked })
-	t.entry(n, out)
+	n := r.observe(dir, s)
+	r.change(n, func() { n.fetched = s.asked })
+	r.entry(n, out)
 	return nil
 }
 
-func (t *tree) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, dir *node) error {
+func (r nameRequests) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, dir *node) error {
 		// HDFS accepts a directory that exists, but the kernel has just found the name free.
-		return t.make(u, dir, name, out, func(s *sighting) (err error) {
-			if err = u.MkdirMasked(t.ctx, s.path, hdfsMode(in.Mode), hdfsMode(in.Umask)); err == nil {
-				s.info, err = u.Stat(t.ctx, s.path)
+		return r.make(u, dir, name, out, func(s *sighting) (err error) {
+			if err = u.MkdirMasked(r.ctx, s.path, hdfsMode(in.Mode), hdfsMode(in.Umask)); err == nil {
+				s.info, err = u.Stat(r.ctx, s.path)
 			}
 			return err
 		})
 	})
 }
 
-func (t *tree) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+func (r nameRequests) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	if in.Mode&syscall.S_IFMT != syscall.S_IFREG {
 		return fuse.EPERM // mknod(2)'s word for a kind of file that the file system lacks
 	}
-	return t.serve(&in.InHeader, func(u user, dir *node) error {
-		return t.make(u, dir, name, out, func(s *sighting) error { return t.putFile(u, s, creation(in.Mode, in.Umask), "") })
+	return r.serve(&in.InHeader, func(u user, dir *node) error {
+		return r.make(u, dir, name, out, func(s *sighting) error { return r.putFile(u, s, creation(in.Mode, in.Umask), "") })
 	})
 }
 
@@ -115,7 +115,7 @@ func creation(mode, umask uint32) hdfsclient.CreateOptions {
 }
 
 // putFile makes a whole small file, or none.
-func (t *tree) putFile(u user, s *sighting, opt hdfsclient.CreateOptions, text string) error {
+func (t *paths) putFile(u user, s *sighting, opt hdfsclient.CreateOptions, text string) error {
 	w, err := u.Create(t.ctx, s.path, opt)
 	if err != nil {
 		return err
@@ -135,11 +135,11 @@ func (t *tree) putFile(u user, s *sighting, opt hdfsclient.CreateOptions, text s
 	return err
 }
 
-func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	return t.serve(&in.InHeader, func(u user, dir *node) error {
+func (r nameRequests) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	return r.serve(&in.InHeader, func(u user, dir *node) error {
 		var w *hdfsclient.Writer
-		err := t.make(u, dir, name, &out.EntryOut, func(s *sighting) (err error) {
-			if w, err = u.Create(t.ctx, s.path, creation(in.Mode, in.Umask)); err == nil {
+		err := r.make(u, dir, name, &out.EntryOut, func(s *sighting) (err error) {
+			if w, err = u.Create(r.ctx, s.path, creation(in.Mode, in.Umask)); err == nil {
 				s.info = w.Info()
 			}
 			return err
@@ -149,7 +149,7 @@ func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fu
 		} else if err != nil {
 			return err
 		}
-		c := t.lock(t.node(out.NodeId))
+		c := r.lock(r.node(out.NodeId))
 		defer c.unlock()
 		c.user, c.stream = u, w
 		c.touch(0)
@@ -158,3 +158,5 @@ func (t *tree) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fu
 		return nil
 	})
 }
+
+func (r nameRequests) Forget(id, lookups uint64) { r.forget(id, lookups) }

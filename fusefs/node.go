@@ -5,10 +5,12 @@ import (
 	"hash/fnv"
 	"path"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/hdfslun/hdfslun/hdfsclient"
 )
@@ -33,7 +35,7 @@ const (
 	lost          // to another HDFS client: writes fail, since nobody asked for them to vanish
 )
 
-// node is an HDFS file or directory that the kernel knows. tree.mu guards all but the first three fields.
+// node is an HDFS file or directory that the kernel knows. nodeTable.mu guards all but the first three fields.
 type node struct {
 	id     uint64 // the kernel's handle for it
 	ino    uint64
@@ -76,27 +78,51 @@ func versionOf(info hdfsclient.FileInfo) version {
 	return version{info.ID, info.Size, info.ModTime.UnixNano()}
 }
 
-func (t *tree) node(id uint64) *node {
+// nodeTable is the nodes that the kernel knows. It makes no call to HDFS.
+type nodeTable struct {
+	*service
+
+	mu       sync.Mutex
+	root     *node
+	nodes    map[uint64]*node
+	lastID   uint64                     // of nodes, handles and listings
+	inos     *lru.Cache[uint64, uint64] // the inode numbers of files that an overwrite gave a new HDFS ID
+	revoked  time.Time                  // when a directory's permissions last changed
+	retrying map[uint32]bool            // threads whose open lost a race with a rename, and will try once more
+	maxNodes int
+	pruning  bool
+	// kernelPrunes says whether the kernel takes FUSE_NOTIFY_PRUNE.
+	kernelPrunes bool
+}
+
+func newNodeTable(s *service, root *node) *nodeTable {
+	t := &nodeTable{service: s, root: root, nodes: map[uint64]*node{root.id: root}, lastID: root.id, retrying: map[uint32]bool{}, maxNodes: maxNodes}
+	t.inos, _ = lru.New[uint64, uint64](maxNodes) // fails only for a size below 1
+	root.ino = t.inoOf(root.name, root.info)
+	return t
+}
+
+func (t *nodeTable) node(id uint64) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.nodes[id]
 }
 
-func (t *tree) child(dir *node, name string) *node {
+func (t *nodeTable) child(dir *node, name string) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return dir.children[name]
 }
 
 // state returns what is known of a node.
-func (t *tree) state(n *node) (hdfsclient.FileInfo, fate) {
+func (t *nodeTable) state(n *node) (hdfsclient.FileInfo, fate) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return n.info, n.fate
 }
 
 // path returns a node's HDFS path, with further elements. It stays true while the caller holds t.names.
-func (t *tree) path(n *node, below ...string) (string, error) {
+func (t *nodeTable) path(n *node, below ...string) (string, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var elements []string
@@ -111,7 +137,7 @@ func (t *tree) path(n *node, below ...string) (string, error) {
 }
 
 // change records that this mount changed a node in HDFS, so that its attributes must be fetched again.
-func (t *tree) change(n *node, edit func()) {
+func (t *nodeTable) change(n *node, edit func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n.changed, n.fetched = time.Now(), time.Time{}
@@ -121,7 +147,7 @@ func (t *tree) change(n *node, edit func()) {
 }
 
 // inoOf returns the inode number of the file at a path. It is the NameNode's wherever that is unique and stable.
-func (t *tree) inoOf(file string, info hdfsclient.FileInfo) uint64 {
+func (t *nodeTable) inoOf(file string, info hdfsclient.FileInfo) uint64 {
 	// A snapshot's files have the IDs of the live ones, and two namespaces have each other's.
 	if hasElement(file, snapshotDir) || !t.opt.HDFS.FollowsIDs() {
 		h := fnv.New64a()
@@ -148,7 +174,7 @@ type sighting struct {
 }
 
 // observe returns the node for a sighting in dir, with one more reference for the kernel.
-func (t *tree) observe(dir *node, s sighting) *node {
+func (t *nodeTable) observe(dir *node, s sighting) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	name := path.Base(s.path)
@@ -202,7 +228,7 @@ func (n *node) detach(why fate) {
 	}
 }
 
-func (t *tree) Forget(id, lookups uint64) {
+func (t *nodeTable) forget(id, lookups uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if n := t.nodes[id]; n != nil && n != t.root {
@@ -218,7 +244,7 @@ func (t *tree) Forget(id, lookups uint64) {
 // Since Linux 6.18 it can be asked to drop the nodes that nobody uses. An older kernel must be told that a name is gone.
 // That waits its turn among the directory's lookups, and suits only files: it would leave a process that works in a
 // directory without a path.
-func (t *tree) prune() {
+func (t *nodeTable) prune() {
 	type entry struct {
 		dir  uint64
 		name string
@@ -284,7 +310,7 @@ func (t *tree) describe(n *node, out *fuse.Attr) time.Duration {
 }
 
 // validFor returns how much longer a node's attributes count as current. The caller holds t.mu.
-func (t *tree) validFor(n *node) time.Duration {
+func (t *nodeTable) validFor(n *node) time.Duration {
 	limit := t.opt.AttrTimeout
 	if n.growing {
 		limit = min(limit, growingFor)
@@ -303,7 +329,7 @@ func (t *tree) entry(n *node, out *fuse.EntryOut) {
 }
 
 // recall returns a child, with one more reference for the kernel, if HDFS has lately shown it to this very user.
-func (t *tree) recall(dir *node, name string, caller fuse.Caller) *node {
+func (t *nodeTable) recall(dir *node, name string, caller fuse.Caller) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := dir.children[name]

@@ -21,30 +21,30 @@ const (
 	copyOnReplace = 1 << 30
 )
 
-// lockToRemove takes t.names and the content of the file that is about to lose a name. If the file is open it is
+// lockToRemove takes r.names and the content of the file that is about to lose a name. If the file is open it is
 // preserved first; the content is returned if that could not be done.
-func (t *tree) lockToRemove(u user, dir *node, name string, limit int64) (needed *content, unlock func()) {
-	n := t.child(dir, name)
+func (r nameRequests) lockToRemove(u user, dir *node, name string, limit int64) (needed *content, unlock func()) {
+	n := r.child(dir, name)
 	if n == nil {
-		t.names.Lock()
-		return nil, t.names.Unlock
+		r.names.Lock()
+		return nil, r.names.Unlock
 	}
-	c := t.lock(n)
-	if t.names.Lock(); c.shared() { // asked only now, when no lookup can be about to pin it
-		t.names.Unlock()
+	c := r.lock(n)
+	if r.names.Lock(); c.shared() { // asked only now, when no lookup can be about to pin it
+		r.names.Unlock()
 		if !c.preserve(u, limit) {
 			needed = c
 		}
-		t.names.Lock()
+		r.names.Lock()
 	}
 	return needed, func() {
-		t.names.Unlock()
+		r.names.Unlock()
 		c.unlock()
 	}
 }
 
 // pathToRemove returns the path of a name that may be taken away.
-func (t *tree) pathToRemove(dir *node, name string) (string, error) {
+func (t *paths) pathToRemove(dir *node, name string) (string, error) {
 	file, err := t.pathToChange(dir, name)
 	if err != nil {
 		return "", err
@@ -53,34 +53,34 @@ func (t *tree) pathToRemove(dir *node, name string) (string, error) {
 }
 
 // removed records that a name is gone.
-func (t *tree) removed(dir *node, name string) {
-	t.change(dir, func() {
+func (r nameRequests) removed(dir *node, name string) {
+	r.change(dir, func() {
 		if n := dir.children[name]; n != nil {
 			n.detach(unlinked)
 		}
 	})
 }
 
-func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return t.serve(in, func(u user, dir *node) error {
-		needed, unlock := t.lockToRemove(u, dir, name, copyOnUnlink)
+func (r nameRequests) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return r.serve(in, func(u user, dir *node) error {
+		needed, unlock := r.lockToRemove(u, dir, name, copyOnUnlink)
 		defer unlock()
-		file, err := t.pathToRemove(dir, name)
+		file, err := r.pathToRemove(dir, name)
 		if err != nil {
 			return err
 		}
-		bin, err := t.trashFor(u, file)
+		bin, err := r.trashFor(u, file)
 		switch {
 		case err != nil:
 		case bin != nil:
-			err = bin.take(t.ctx, file)
+			err = bin.take(r.ctx, file)
 		case needed != nil:
 			err = needed.hide(u, file)
 		default:
-			err = u.Remove(t.ctx, file)
+			err = u.Remove(r.ctx, file)
 		}
 		if err == nil {
-			t.removed(dir, name)
+			r.removed(dir, name)
 		}
 		return err
 	})
@@ -114,37 +114,37 @@ func (c *content) hide(u user, file string) error {
 	return nil
 }
 
-func (t *tree) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return t.serve(in, func(u user, dir *node) error {
-		t.names.Lock()
-		defer t.names.Unlock()
-		file, err := t.pathToRemove(dir, name)
+func (r nameRequests) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return r.serve(in, func(u user, dir *node) error {
+		r.names.Lock()
+		defer r.names.Unlock()
+		file, err := r.pathToRemove(dir, name)
 		if err != nil {
 			return err
 		}
-		bin, err := t.trashFor(u, file)
+		bin, err := r.trashFor(u, file)
 		if err != nil {
 			return err
 		}
 		if bin != nil {
 			// The files that were in it have made its likeness in the trash already, unless there were none.
-			if err = t.vacate(u, file); err == nil {
-				_, err = bin.likeness(t.ctx, file)
+			if err = r.vacate(u, file); err == nil {
+				_, err = bin.likeness(r.ctx, file)
 			}
 			if err != nil {
 				return err
 			}
 		}
-		if err := t.whenVacated(u, file, func() error { return u.Remove(t.ctx, file) }); err != nil {
+		if err := r.whenVacated(u, file, func() error { return u.Remove(r.ctx, file) }); err != nil {
 			return err
 		}
-		t.removed(dir, name)
+		r.removed(dir, name)
 		return nil
 	})
 }
 
 // whenVacated makes a call that needs an empty directory, if need be once more without its hidden files.
-func (t *tree) whenVacated(u user, dir string, call func() error) error {
+func (t *paths) whenVacated(u user, dir string, call func() error) error {
 	err := call()
 	if errors.Is(err, syscall.ENOTEMPTY) && t.vacate(u, dir) == nil {
 		return call()
@@ -152,39 +152,39 @@ func (t *tree) whenVacated(u user, dir string, call func() error) error {
 	return err
 }
 
-func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+func (r nameRequests) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
 		return fuse.EINVAL
 	}
-	return t.serve(&in.InHeader, func(u user, oldDir *node) error {
-		newDir, n := t.node(in.Newdir), t.child(oldDir, oldName)
+	return r.serve(&in.InHeader, func(u user, oldDir *node) error {
+		newDir, n := r.node(in.Newdir), r.child(oldDir, oldName)
 		if newDir == nil || n == nil {
 			return syscall.ESTALE
 		}
-		if info, _ := t.state(n); info.IsDir() {
-			if err := t.onPath(n, func(dir string) error { return t.checkHoldsNoStore(u, dir) }); err != nil {
+		if info, _ := r.state(n); info.IsDir() {
+			if err := r.onPath(n, func(dir string) error { return r.checkHoldsNoStore(u, dir) }); err != nil {
 				return err
 			}
 		}
-		_, unlock := t.lockToRemove(u, newDir, newName, copyOnReplace)
+		_, unlock := r.lockToRemove(u, newDir, newName, copyOnReplace)
 		defer unlock()
 		move := (*hdfsclient.Client).Replace
 		if in.Flags != 0 {
 			move = (*hdfsclient.Client).Rename
 		}
-		from, err := t.pathToRemove(oldDir, oldName)
+		from, err := r.pathToRemove(oldDir, oldName)
 		if err != nil {
 			return err
 		}
-		to, err := t.pathToRemove(newDir, newName)
+		to, err := r.pathToRemove(newDir, newName)
 		if err != nil {
 			return err
 		}
-		if err := t.whenVacated(u, to, func() error { return move(u.Client, t.ctx, from, to) }); err != nil {
+		if err := r.whenVacated(u, to, func() error { return move(u.Client, r.ctx, from, to) }); err != nil {
 			return err
 		}
-		t.removed(newDir, newName)
-		t.change(oldDir, func() {
+		r.removed(newDir, newName)
+		r.change(oldDir, func() {
 			n.detach(linked)
 			n.attach(newDir, newName)
 			n.visits, n.changed = nil, time.Now()

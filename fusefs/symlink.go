@@ -23,7 +23,7 @@ func mayBeLink(info hdfsclient.FileInfo) bool {
 }
 
 // readTarget returns the target of a link, or "" for a file that only has the mode of one.
-func (t *tree) readTarget(u user, file string, info hdfsclient.FileInfo) (string, error) {
+func (t *paths) readTarget(u user, file string, info hdfsclient.FileInfo) (string, error) {
 	if u.FollowsIDs() && !hasElement(file, snapshotDir) {
 		file = hdfsclient.PathOf(info.ID)
 	}
@@ -44,18 +44,18 @@ func (t *tree) readTarget(u user, file string, info hdfsclient.FileInfo) (string
 	return "", nil
 }
 
-func (t *tree) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	if n := t.node(in.NodeId); n != nil && n.target != "" {
+func (r nameRequests) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	if n := r.node(in.NodeId); n != nil && n.target != "" {
 		return []byte(n.target), fuse.OK
 	}
 	return nil, fuse.EINVAL
 }
 
-func (t *tree) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return t.serve(in, func(u user, dir *node) error {
-		return t.make(u, dir, name, out, func(s *sighting) error {
+func (r nameRequests) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return r.serve(in, func(u user, dir *node) error {
+		return r.make(u, dir, name, out, func(s *sighting) error {
 			s.target = target
-			return t.putFile(u, s, hdfsclient.CreateOptions{Mode: linkMode}, linkMagic+target)
+			return r.putFile(u, s, hdfsclient.CreateOptions{Mode: linkMode}, linkMagic+target)
 		})
 	})
 }

@@ -18,7 +18,7 @@ type trash struct {
 }
 
 // trashFor returns where a deleted file goes, or nil if it goes for good: one in the trash, or with the trash in it.
-func (t *tree) trashFor(u user, file string) (*trash, error) {
+func (t *paths) trashFor(u user, file string) (*trash, error) {
 	if !t.opt.Trash {
 		return nil, nil
 	}

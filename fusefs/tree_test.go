@@ -54,7 +54,7 @@ func newSiteAs(t *testing.T, user string, opt Options) *site {
 	return s
 }
 
-func (s *site) tree() *tree               { return s.below.(*tree) }
+func (s *site) tree() *requests           { return s.below.(*requests) }
 func (s *site) local(name string) string  { return path.Join(s.dir, name) }
 func (s *site) remote(name string) string { return path.Join(s.root, name) }
 
