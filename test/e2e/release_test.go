@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -44,6 +46,22 @@ func (g *gateway) hasFormat(want int) {
 	}
 }
 
+// isSoundAfterAKill checks all data. A kill between the writes to an array's members leaves one replica of the open log
+// short until a repair, which is the only finding that it lets pass.
+func (g *gateway) isSoundAfterAKill() {
+	g.t.Helper()
+	checked := g.run("check", "--read-data", "--json")
+	var found admin.CheckResult
+	must(g.t, json.Unmarshal([]byte(checked.stdout), &found))
+	isOther := func(problem string) bool {
+		return !strings.Contains(problem, "would put right") || !strings.Contains(problem, ".log: ")
+	}
+	isHurt := func(l admin.CheckedLUN) bool { return len(l.Problems)+len(l.Damaged)+len(l.Unreachable) > 0 }
+	if found.Array == nil || len(found.Array.Problems) == 0 || slices.ContainsFunc(found.Array.Problems, isOther) || slices.ContainsFunc(found.LUNs, isHurt) {
+		checked.ok()
+	}
+}
+
 func TestAStoreStaysOpenToTheReleaseUntilItIsUpgraded(t *testing.T) {
 	t.Parallel()
 	for kind, store := range map[string]func(*testing.T) string{
@@ -81,7 +99,7 @@ func passBackAndForth(t *testing.T, g *gateway) {
 				t.Fatalf("the snapshot %s has changed", name)
 			}
 		}
-		g.run("check", "--read-data").ok()
+		g.isSoundAfterAKill()
 	}
 
 	g.old().start("--lun", "disk:16M")
