@@ -99,6 +99,7 @@ func TestFlippedBitsOnOneMemberCostNothingAndAreRepaired(t *testing.T) {
 	eachMember(t, func(s *site, g *gateway, victim int) {
 		s.work(g)
 		must(s, g.Close(s.Context()))
+		time.Sleep(time.Minute) // the pool gives up its claim on the reserve in the background
 		for _, file := range s.filers[victim].Files() {
 			if file.Size > 0 {
 				must(s, s.filers[victim].FlipBit(file.Name, s.rng.Int64N(file.Size*8)))
