@@ -104,7 +104,7 @@ func TestChunksOutOfReachLoseNothingAndStopNoWrite(t *testing.T) {
 		if took := r.scatter(l, want, 800); took > 2*usual+discovery {
 			r.Fatalf("the writes took %v, and %v with no fault", took, usual)
 		}
-		r.within(time.Second, "an unmap and a snapshot", func() {
+		r.within(discovery/3, "an unmap and a snapshot", func() { // they too can meet a merge that is finding a file silent
 			clear(want[BlockSize : chunkSize/2])
 			r.ok(l.Unmap(ctx, BlockSize, chunkSize/2-BlockSize))
 			r.snapshot(l, "s")

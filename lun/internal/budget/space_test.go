@@ -28,7 +28,7 @@ func join(t *testing.T, servers *memstore.Servers, seat string) *Space {
 
 func reserveIn(servers *memstore.Servers) (size int64) {
 	for _, f := range servers.Files() {
-		if f.Name != lastName {
+		if Owns(f.Name) && f.Name != lastName {
 			size += f.Size
 		}
 	}
@@ -36,12 +36,12 @@ func reserveIn(servers *memstore.Servers) (size int64) {
 }
 
 func TestReserveCoversWhatAllGatewaysMayStage(t *testing.T) {
-	for _, capacity := range []int64{8 * base, 64 * base} {
+	for _, capacity := range []int64{8 * base, 16 * base} {
 		synctest.Test(t, func(t *testing.T) {
 			servers := memstore.New(1)
 			servers.SetCapacity(capacity)
 			spaces := []*Space{join(t, servers, "a"), join(t, servers, "b"), join(t, servers, "c")}
-			time.Sleep(time.Hour) // claims are renewed
+			time.Sleep(time.Hour + time.Second/2) // claims are renewed, and no gateway is in the middle of a look
 			var staged int64
 			for _, s := range spaces {
 				staged += s.StagingLimit(100 * base)
@@ -49,12 +49,17 @@ func TestReserveCoversWhatAllGatewaysMayStage(t *testing.T) {
 			if size := reserveIn(servers); size != min(3*base, capacity/4) || staged > size*3/4 || staged < size/2 {
 				t.Fatalf("%d bytes may be staged, and the reserve has %d", staged, size)
 			}
-			servers.SetCapacity(servers.Used())
+			if err := store.WriteFile(t.Context(), servers.Client(2), "tenant", make([]byte, capacity-servers.Used()), false); err != nil {
+				t.Fatal(err)
+			}
 			spaces[0].RanOut(t.Context())
+			synctest.Wait()
 			if spaces[1].Heed(t.Context()); !spaces[1].Full() || reserveIn(servers) > 0 {
 				t.Fatal("another gateway takes the room of the reserve")
 			}
-			servers.SetCapacity(capacity)
+			if err := servers.Delete("tenant"); err != nil {
+				t.Fatal(err)
+			}
 			time.Sleep(10 * time.Second)
 			if spaces[0].Full() || spaces[1].Full() || reserveIn(servers) != min(3*base, capacity/4) {
 				t.Fatalf("the reserve is back with %d bytes", reserveIn(servers))
