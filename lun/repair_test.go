@@ -2,6 +2,7 @@ package lun
 
 import (
 	"errors"
+	"path"
 	"slices"
 	"strings"
 	"testing"
@@ -67,11 +68,14 @@ func (f twoLUNs) expectAll() {
 	}
 }
 
-// describing lists the files that say where data is.
+// describing lists the files that say where data is. Of a register's copies, older ones may linger: the newest counts.
 func (r *rig) describing() []string {
-	return slices.DeleteFunc(namesOf(r.servers.Files()), func(name string) bool {
+	time.Sleep(time.Second) // copies are made and removed in the background
+	names := slices.DeleteFunc(namesOf(r.servers.Files()), func(name string) bool {
 		return budget.Owns(name) || strings.HasSuffix(name, ".chunk") || strings.HasSuffix(name, ".log")
 	})
+	slices.SortFunc(names, func(a, b string) int { return strings.Compare(b, a) })
+	return slices.CompactFunc(names, func(a, b string) bool { return strings.Contains(a, "/copies/") && path.Dir(a) == path.Dir(b) })
 }
 
 func TestLossOfAnyOneFileThatDescribesDataCostsNothing(t *testing.T) {
@@ -84,6 +88,7 @@ func TestLossOfAnyOneFileThatDescribesDataCostsNothing(t *testing.T) {
 			for i, count := 0, 1; i < count; i++ {
 				withRig(t, func(r *rig) {
 					f := r.parentAndClone()
+					f.check(CheckOptions{Repair: true}) // writes the clone's pins, if it was closed before it could
 					files := r.describing()
 					if count = len(files); count < 12 {
 						r.Fatalf("only these describe data: %v", files)
@@ -97,7 +102,7 @@ func TestLossOfAnyOneFileThatDescribesDataCostsNothing(t *testing.T) {
 					f.check(CheckOptions{Repair: true})
 					r.servers.SetHook(nil)
 					if report := f.check(CheckOptions{ReadData: true}); !report.Healthy() || len(r.describing()) != count {
-						r.Fatalf("after losing %s and a repair: %+v, with %v", files[i], report, r.describing())
+						r.Fatalf("after losing %s and a repair: %+v, with %v, and before %v", files[i], report, r.describing(), files)
 					}
 					f.expectAll()
 				})
