@@ -68,12 +68,16 @@ func (f twoLUNs) expectAll() {
 	}
 }
 
-// describing lists the files that say where data is. Of a register's copies, older ones may linger: the newest counts.
+// describing lists the files that say where data is.
 func (r *rig) describing() []string {
 	time.Sleep(time.Second) // copies are made and removed in the background
-	names := slices.DeleteFunc(namesOf(r.servers.Files()), func(name string) bool {
+	return slices.DeleteFunc(namesOf(r.servers.Files()), func(name string) bool {
 		return budget.Owns(name) || strings.HasSuffix(name, ".chunk") || strings.HasSuffix(name, ".log")
 	})
+}
+
+// withoutOlderCopies keeps only the newest of each register's copies, since older ones may linger.
+func withoutOlderCopies(names []string) []string {
 	slices.SortFunc(names, func(a, b string) int { return strings.Compare(b, a) })
 	return slices.CompactFunc(names, func(a, b string) bool { return strings.Contains(a, "/copies/") && path.Dir(a) == path.Dir(b) })
 }
@@ -89,7 +93,7 @@ func TestLossOfAnyOneFileThatDescribesDataCostsNothing(t *testing.T) {
 				withRig(t, func(r *rig) {
 					f := r.parentAndClone()
 					f.check(CheckOptions{Repair: true}) // writes the clone's pins, if it was closed before it could
-					files := r.describing()
+					files := withoutOlderCopies(r.describing())
 					if count = len(files); count < 12 {
 						r.Fatalf("only these describe data: %v", files)
 					}
@@ -101,7 +105,7 @@ func TestLossOfAnyOneFileThatDescribesDataCostsNothing(t *testing.T) {
 					}
 					f.check(CheckOptions{Repair: true})
 					r.servers.SetHook(nil)
-					if report := f.check(CheckOptions{ReadData: true}); !report.Healthy() || len(r.describing()) != count {
+					if report := f.check(CheckOptions{ReadData: true}); !report.Healthy() || len(withoutOlderCopies(r.describing())) != count {
 						r.Fatalf("after losing %s and a repair: %+v, with %v, and before %v", files[i], report, r.describing(), files)
 					}
 					f.expectAll()
